@@ -1,0 +1,41 @@
+"""The exceptions and warnings that jaxrel raises."""
+
+import importlib
+import os
+import sys
+import warnings
+from types import FrameType, ModuleType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class ModelError(RuntimeError):
+    """The limit state gave no value at some point: it raised, or returned NaN."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An analysis ended without meeting its target; the result's message says why."""
+
+
+class PrecisionWarning(UserWarning):
+    """Floating-point precision limits how far a result can be trusted."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside jaxrel."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{module} is not installed: install jaxrel with its '{extra}' extra, "
+            f'as in pip install ".[{extra}]"'
+        ) from error
