@@ -1,0 +1,117 @@
+"""The standard normal distribution in log space, to full precision in both tails.
+
+JAX's own ``log_ndtr`` keeps about eight digits of Φ below −20 and loses the small side above 5,
+and older versions have no inverse for it.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfc, ndtri
+
+LOG_HALF = math.log(0.5)
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_pdf(u: Array) -> Array:
+    """log φ(u)."""
+    return -0.5 * u * u - LOG_SQRT_2PI
+
+
+def tail(u: Array) -> Array:
+    """Φ(−u)."""
+    return 0.5 * erfc(u * math.sqrt(0.5))
+
+
+def both_tails(u: Array) -> tuple[Array, Array]:
+    """Φ(u) and Φ(−u), from one evaluation of the smaller."""
+    lower = u < 0
+    small = tail(jnp.where(lower, -u, u))
+    return jnp.where(lower, small, 1 - small), jnp.where(lower, 1 - small, small)
+
+
+def _series_start(like: Array) -> float:
+    """Where the asymptotic series takes over: past it ``erfc`` soon underflows."""
+    return 35.0 if like.dtype == jnp.float64 else 11.0
+
+
+def _log_mills_series(a: Array) -> Array:
+    """log(a Φ(−a) / φ(a)) for large a."""
+    r = 1 / (a * a)
+    return r * (-1 + r * (5 / 2 + r * (-37 / 3 + r * 353 / 4)))
+
+
+@jax.custom_jvp
+def log_cdf(u: Array) -> Array:
+    """log Φ(u)."""
+    a = jnp.abs(u)
+    small = tail(a)
+    far = a > _series_start(u)
+    logarithm = jnp.log(jnp.where(far, a, small))
+    lower = jnp.where(far, log_pdf(a) - logarithm + _log_mills_series(a), logarithm)
+    return jnp.where(u > 0, jnp.log1p(-small), lower)
+
+
+def _log_cdf_slope(u: Array, log_p: Array) -> Array:
+    """φ(u) / Φ(u), without the cancellation of two large logarithms in the far tail."""
+    far = u < -_series_start(u)
+    a = jnp.where(far, -u, 1.0)
+    return a * jnp.exp(jnp.where(far, -_log_mills_series(a), log_pdf(u) - log_p))
+
+
+@log_cdf.defjvp
+def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    log_p = log_cdf(primals[0])
+    return log_p, _log_cdf_slope(primals[0], log_p) * tangents[0]
+
+
+@jax.custom_jvp
+def _lower_quantile(log_p: Array) -> Array:
+    """The u ≤ 0 with log Φ(u) = log_p."""
+    depth = -2 * (log_p + LOG_SQRT_2PI)
+    square = depth - jnp.log(depth)
+    # Each pass of a² = depth − log a² + 2 log(Mills ratio) gains a factor a² in accuracy.
+    for _ in range(3):
+        square = depth - jnp.log(square) + 2 * _log_mills_series(jnp.sqrt(square))
+    far = -jnp.sqrt(jnp.where(jnp.isinf(depth), depth, square))
+    return jnp.where(depth > _series_start(log_p) ** 2, far, ndtri(jnp.exp(log_p)))
+
+
+@_lower_quantile.defjvp
+def _lower_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    u = _lower_quantile(primals[0])
+    return u, tangents[0] / _log_cdf_slope(u, primals[0])
+
+
+def from_log_tails(log_below: Array, log_above: Array) -> Array:
+    """The u with these log probabilities below and above it, read from the smaller one."""
+    lower = log_below < log_above
+    u = _lower_quantile(jnp.where(lower, log_below, log_above))
+    return jnp.where(lower, u, -u)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 − eˣ) for x ≤ 0."""
+    near = x > LOG_HALF
+    return jnp.where(
+        near,
+        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
+        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
+    )
+
+
+def to_log_exponential(u: Array) -> Array:
+    """log E, where E = −log Φ(−u) is the unit exponential variable with the rank of u."""
+    # Far down, E equals Φ(u) to every digit and would underflow before its logarithm is taken.
+    far = u < -9.0
+    log_p = log_cdf(jnp.where(far, u, -u))
+    return jnp.where(far, log_p, jnp.log(-log_p))
+
+
+def from_log_exponential(log_e: Array) -> Array:
+    """The inverse of `to_log_exponential`."""
+    far = log_e < -40.0
+    e = jnp.exp(jnp.where(far, -40.0, log_e))
+    return from_log_tails(jnp.where(far, log_e, log1mexp(-e)), -e)
