@@ -12,7 +12,9 @@ from .estimators.approximation.form import form as form
 from .estimators.approximation.importance_sampling import importance_sampling as importance_sampling
 from .estimators.approximation.line_sampling import line_sampling as line_sampling
 from .estimators.approximation.multi_form import multi_form as multi_form
-from .estimators.approximation.quadratic_form import quadratic_form_probability as quadratic_form_probability
+from .estimators.approximation.quadratic_form import (
+    quadratic_form_probability as quadratic_form_probability,
+)
 from .estimators.approximation.sorm import sorm as sorm
 from .estimators.estimate import estimate as estimate
 from .estimators.simulation.cross_entropy import cross_entropy as cross_entropy
@@ -48,7 +50,7 @@ from .model.black_box import BlackBox as BlackBox
 from .model.problem import Problem as Problem
 from .model.store import load_runs as load_runs
 from .result import Result as Result
-from .result import Status as Status
+from .status import Status as Status
 from .surrogates import kriging as kriging
 from .surrogates import pck as pck
 

@@ -1,0 +1,1 @@
+"""Methods that grow a surrogate of the limit state."""

@@ -1,0 +1,1 @@
+"""Derivatives of a failure probability, from its weighted failure sample."""

@@ -1,0 +1,1 @@
+"""The problem, and the one layer that evaluates and counts its limit state."""

@@ -1,0 +1,54 @@
+"""What the evaluation layer asks of a model, be it a JAX function or an outside solver."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+
+
+class Runs(NamedTuple):
+    """A model's answer for a batch of points."""
+
+    values: jax.Array
+    """Shape (points, components); NaN where the model gave no value."""
+    evaluated: jax.Array | int
+    """How many points got a value, those found in a store included."""
+    reused: jax.Array | int
+    """How many of those were found in a store."""
+
+
+class Model(eqx.Module):
+    """``g`` with its parameters bound, as a pytree whose leaves are arrays."""
+
+    differentiable: ClassVar[bool]
+
+    @property
+    @abc.abstractmethod
+    def n_components(self) -> int:
+        """How many values the model returns for one point."""
+
+    @abc.abstractmethod
+    def run(self, x: Any, active: jax.Array) -> Runs:
+        """Evaluate a batch of physical points; those not ``active`` may be skipped."""
+
+    @abc.abstractmethod
+    def at(self, x: Any) -> jax.Array:
+        """The components' values at one point, for autodiff."""
+
+    @property
+    def workers(self) -> int:
+        """How many runs can be made at the same time."""
+        return 1
+
+    def last_error(self) -> BaseException | None:
+        """The exception behind the NaN that stopped an analysis, if there was one."""
+        return None
+
+
+class ExternalModel(abc.ABC):
+    """A ``g`` that JAX cannot trace, and that makes its own ``Model``."""
+
+    @abc.abstractmethod
+    def bind(self, problem: Any) -> Model:
+        """The model that runs ``problem``."""

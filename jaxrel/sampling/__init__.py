@@ -1,0 +1,1 @@
+"""Draws, Markov kernels, mixtures and clustering in standard normal space."""

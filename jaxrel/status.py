@@ -1,0 +1,71 @@
+"""How an analysis ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How an analysis ended. Under ``jit`` or ``vmap`` it is an integer array of these values."""
+
+    CONVERGED = 0
+    TARGET_NOT_MET = 1
+    NO_FAILURE = 2
+    STALLED = 3
+    UNRELIABLE = 4
+    MODEL_ERROR = 5
+    INVALID_INPUTS = 6
+    BEYOND_TRUSTED_RANGE = 7
+    SEARCH_FAILED = 8
+    NOT_A_MINIMUM = 9
+    FORMULA_UNDEFINED = 10
+    INFEASIBLE = 11
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.TARGET_NOT_MET: (
+        "the budget ran out before the target was met: raise max_calls, or relax the target"
+    ),
+    Status.NO_FAILURE: (
+        "no failure was seen, so only the upper end of the interval means anything: check the "
+        "sign of g, or raise n or max_calls"
+    ),
+    Status.STALLED: (
+        "the search for the failure region stalled, as it does where g is flat: make g vary "
+        "with the distance to failure, or use monte_carlo"
+    ),
+    Status.UNRELIABLE: (
+        "the estimate rests on too few effective samples for its error bar to be trusted: "
+        "raise n, or try another method"
+    ),
+    Status.MODEL_ERROR: (
+        "g returned NaN: mend g, or say what a NaN means with on_nan='fail' or on_nan='safe'"
+    ),
+    Status.INVALID_INPUTS: (
+        "a parameter of the inputs is outside its range: run without jit or vmap to see which"
+    ),
+    Status.BEYOND_TRUSTED_RANGE: (
+        "the failure region lies further into a tail than another library's distribution can "
+        "be trusted: use a jaxrel marginal for that input"
+    ),
+    Status.SEARCH_FAILED: (
+        "the search for a design point did not converge: try another start, more iterations, "
+        "or a simulation method"
+    ),
+    Status.NOT_A_MINIMUM: (
+        "the search ended at a point that is not the nearest on the limit state: try "
+        "multi_form, or a simulation method"
+    ),
+    Status.FORMULA_UNDEFINED: (
+        "the formula has no value for these curvatures, so the FORM result is kept: use "
+        "line_sampling or another simulation method"
+    ),
+    Status.INFEASIBLE: (
+        "no design was found that meets every constraint, so this is the least infeasible: "
+        "widen the bounds, or relax a target"
+    ),
+}
