@@ -1,0 +1,113 @@
+"""The line that ``progress=True`` shows on standard error, from host loops and compiled ones.
+
+A public method is decorated with ``shows_progress`` and calls ``update`` in its loop. The line
+lives on the host, so a compiled loop holds nothing that changes from one analysis to the next.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrel import options
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _Line:
+    """One tqdm line, shared by nested analyses and written to from callback threads."""
+
+    def __init__(self) -> None:
+        self.labels: list[str] = []
+        self._bar: Any = None
+        self._lock = threading.RLock()
+
+    def show(self, calls: Any, figures: dict[str, Any]) -> None:
+        with self._lock:
+            bar = self._open()
+            text = ", ".join(f"{name} {float(value):.4g}" for name, value in figures.items())
+            bar.set_description_str(self.labels[-1] if self.labels else "jaxrel", refresh=False)
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(int(calls) - bar.n)
+
+    def advance(self) -> None:
+        with self._lock:
+            if self.labels:
+                self._open().update()
+
+    def close(self, *_after: Any) -> None:
+        with self._lock:
+            if self._bar is not None and not self.labels:
+                self._bar.close()
+                self._bar = None
+
+    def _open(self) -> Any:
+        if self._bar is None:
+            from tqdm import tqdm
+
+            layout = "{desc}: {n:,} calls [{elapsed}{postfix}]"
+            label = self.labels[-1] if self.labels else "jaxrel"
+            self._bar = tqdm(desc=label, bar_format=layout, miniters=0, dynamic_ncols=True)
+        return self._bar
+
+
+_line = _Line()
+
+
+def shows_progress(method: Callable[P, T]) -> Callable[P, T]:
+    """Check a public method's ``progress=``, and end its line however the method ends."""
+
+    @functools.wraps(method)
+    def with_line(*args: P.args, **kwargs: P.kwargs) -> T:
+        progress = kwargs.get("progress", False)
+        if not isinstance(progress, bool):
+            raise TypeError(f"progress must be True or False, not {progress!r}")
+        if not progress:
+            return method(*args, **kwargs)
+        _line.labels.append(method.__name__)
+        try:
+            result = method(*args, **kwargs)
+            jax.effects_barrier()
+        finally:
+            _line.labels.pop()
+            _line.close()
+        calls = getattr(result, "n_calls", None)
+        if options.is_traced(calls):
+            # Depending on the result makes this callback the last one to run.
+            _send(_line.close, calls, {})
+        return result
+
+    return with_line
+
+
+def update(progress: bool, calls: Any, **figures: Any) -> None:
+    """Show the calls made so far and a few scalars. ``progress`` must be static under ``jit``."""
+    if not progress:
+        return
+    if options.is_traced((calls, figures)):
+        _send(_line.show, calls, figures)
+    else:
+        _line.show(calls, figures)
+
+
+def count_run() -> None:
+    """Count one finished run of a slow model, ahead of the loop's next update."""
+    _line.advance()
+
+
+def _send(receive: Callable[..., None], calls: Any, figures: dict[str, Any]) -> None:
+    @jax.custom_batching.custom_vmap
+    def send(calls: jax.Array, figures: dict[str, jax.Array]) -> tuple[()]:
+        jax.debug.callback(receive, calls, figures)
+        return ()
+
+    @send.def_vmap
+    def send_summary(size: int, _batched: Any, calls: Any, figures: Any) -> tuple[Any, Any]:
+        """A batch shows its total calls and mean figures; JAX would unroll a callback a member."""
+        return send(jnp.broadcast_to(calls, size).sum(), jax.tree.map(jnp.nanmean, figures)), ()
+
+    send(*jax.lax.stop_gradient(jax.tree.map(lambda v: jnp.asarray(v, float), (calls, figures))))
