@@ -13,10 +13,14 @@ from jax.typing import ArrayLike
 
 from . import normal_tails
 from .arrays import Parameter, as_float, replace
+from .coupling import Columns, read_dependence
+from .dependence import Dependence, clip_scores
+from .field import RandomField
 from .layout import Entry, Layout, merge, take
 from .marginal import Marginal
 from .parameters import Parameters, read_parameters, write_parameters
 from .stacking import stack_variables
+from .table import tabulate
 
 
 class Inputs(eqx.Module):
@@ -30,7 +34,8 @@ class Inputs(eqx.Module):
         variables: A dict, and then ``x`` is a dict; or a list, and then ``x`` is a vector. A plain
             number is a constant, and a marginal with array parameters is a vector variable.
         correlation: The Pearson correlation of the physical variables (the Nataf model): a matrix
-            with a row for each of `labels`, or a dict of pairs such as ``{("P", "M"): 0.5}``.
+            with a row for each random variable, or a dict of pairs such as ``{("P", "M"): 0.5}``.
+            Constants and fields take no part in dependence.
         copula: A copula, or a list of copulas on separate variables.
 
     >>> import jaxrel as rel
@@ -41,13 +46,19 @@ class Inputs(eqx.Module):
 
     stacks: tuple[Marginal, ...]
     constants: Parameter
-    fields: tuple[Any, ...]
+    fields: tuple[RandomField, ...]
+    dependence: tuple[Dependence, ...]
+    coupled: tuple[Columns, ...] = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
 
     def __init__(self, variables: Any, correlation: Any = None, copula: Any = None) -> None:
         self.layout, self.stacks, self.constants, self.fields = stack_variables(variables)
-        if correlation is not None or copula is not None:
-            raise NotImplementedError("dependence")
+        self.dependence, self.coupled = read_dependence(self, correlation, copula)
+
+    def __repr__(self) -> str:
+        if not all(eqx.is_inexact_array_like(leaf) for leaf in jax.tree.leaves(self)):
+            return eqx.tree_pformat(self)
+        return tabulate(self)
 
     @property
     def dim(self) -> int:
@@ -61,11 +72,36 @@ class Inputs(eqx.Module):
 
     @property
     def trusted_range(self) -> np.ndarray:
-        """For each coordinate, the |u| up to which its transform holds at the current precision."""
+        """For each coordinate, the size of normal score up to which its transform holds.
+
+        The score is ``u`` itself for an independent variable; `beyond_trusted_range` serves all.
+        """
         limits = np.full(self.dim, np.inf)
-        for stack, columns in zip(self.stacks, self.layout.stack_coordinates, strict=True):
-            limits[columns] = stack._trusted_range()
+        for stack, own in zip(self.stacks, self.layout.stack_coordinates, strict=True):
+            limits[own] = np.broadcast_to(stack._trusted_range(), stack.shape).ravel()
+        for model, columns in zip(self.dependence, self.coupled, strict=True):
+            limits[list(columns)] = np.minimum(limits[list(columns)], model._trusted_range())
+        for entry in self.layout.entries:
+            if entry.kind == "field":
+                limits[entry.coordinates] = np.min(
+                    self.fields[entry.block].marginal._trusted_range()
+                )
         return limits
+
+    def beyond_trusted_range(self, u: ArrayLike, limits: ArrayLike | None = None) -> Array:
+        """For each point, whether some input lies further into a tail than it can be trusted.
+
+        Under ``jit``, pass the `trusted_range` of the untraced inputs as ``limits``: that of a
+        truncated distribution of another library depends on its parameters.
+        """
+        u = self._as_points(u, "u", self.dim)
+        limits = as_float(self.trusted_range if limits is None else limits)
+        beyond = (jnp.abs(self._by_dependence("_couple", u)) > limits).any(-1)
+        for entry in self.layout.entries:
+            if entry.kind == "field":
+                scores = u[..., entry.coordinates] @ as_float(self.fields[entry.block].modes).T
+                beyond |= (jnp.abs(scores) > limits[entry.start]).any(-1)
+        return beyond
 
     def from_normal(self, u: ArrayLike) -> Any:
         """The physical point ``x`` that belongs to the standard normal point ``u``."""
@@ -112,8 +148,7 @@ class Inputs(eqx.Module):
         if layout.named:
             return self._basic_of_dict(x)
         x = self._as_points(x, "x", sum(entry.size for entry in layout.entries))
-        random = np.setdiff1d(np.arange(self.dim), layout.field_coordinates)
-        parts, columns = [take(x, layout.positions_of("marginal"))], [random]
+        parts, columns = [take(x, layout.positions_of("marginal"))], [layout.marginal_coordinates]
         for entry, places in zip(layout.entries, layout.positions, strict=True):
             if entry.kind == "field":
                 parts.append(self.fields[entry.block].to_normal(take(x, places)))
@@ -124,7 +159,8 @@ class Inputs(eqx.Module):
         """``{input: {parameter: value}}``, under the names that the inputs were built with.
 
         A list's inputs go by their position. A marginal given by ``cov`` shows its ``std``, a
-        constant its ``value``, and a vector variable one value for each component.
+        constant its ``value``, and a vector variable one value for each component. Dependence
+        comes last, under ``"correlation"`` and ``"copula"``.
         """
         return read_parameters(self)
 
@@ -138,7 +174,11 @@ class Inputs(eqx.Module):
         Those are the constants, the parameters of fields, and whatever moves a support.
         """
         everything = jax.tree.map(lambda _: True, self)
-        return replace(everything, stacks=tuple(stack._needs_pathwise() for stack in self.stacks))
+        return replace(
+            everything,
+            stacks=tuple(stack._needs_pathwise() for stack in self.stacks),
+            dependence=jax.tree.map(lambda _: False, self.dependence),
+        )
 
     @staticmethod
     def _as_points(value: Any, name: str, width: int) -> Array:
@@ -163,17 +203,34 @@ class Inputs(eqx.Module):
             parts.append(for_fields(take(points, columns)))
         return merge(parts, [*self.layout.stack_coordinates, columns])
 
+    def _by_dependence(self, method: str, points: Array) -> Array:
+        """Apply one method of each model of dependence to its coordinates."""
+        if not self.dependence:
+            return points
+        columns = [np.array(own) for own in self.coupled]
+        models = zip(self.dependence, columns, strict=True)
+        parts = [getattr(model, method)(take(points, own)) for model, own in models]
+        free = np.setdiff1d(np.arange(self.dim), np.concatenate(columns))
+        return merge([*parts, take(points, free)], [*columns, free])
+
     @jax.jit
     def _basic_from_normal(self, u: Array) -> Array:
-        return self._elementwise("from_normal", u)
+        return self._elementwise("from_normal", self._by_dependence("_couple", u))
 
     @jax.jit
     def _basic_to_normal(self, z: Array) -> Array:
-        return self._elementwise("to_normal", z)
+        return self._by_dependence("_uncouple", self._elementwise("to_normal", z))
 
     @jax.jit
     def _basic_log_prob(self, z: Array) -> Array:
-        return self._elementwise("log_prob", z, normal_tails.log_pdf).sum(-1)
+        total = self._elementwise("log_prob", z, normal_tails.log_pdf).sum(-1)
+        if self.dependence:
+            # On or past a bound the score is infinite, and the marginal's density must decide.
+            scores = self._elementwise("to_normal", z)
+            scores = jnp.where(jnp.isinf(scores), clip_scores(scores), scores)
+            for model, columns in zip(self.dependence, self.coupled, strict=True):
+                total += model._log_density(take(scores, np.array(columns)))
+        return total
 
     def _value(self, entry: Entry, z: Array) -> Array:
         batch = z.shape[:-1]
@@ -190,8 +247,7 @@ class Inputs(eqx.Module):
         layout = self.layout
         if layout.named:
             return [self._value(entry, z) for entry in layout.entries]
-        random = np.setdiff1d(np.arange(self.dim), layout.field_coordinates)
-        parts, columns = [take(z, random)], [layout.positions_of("marginal")]
+        parts, columns = [take(z, layout.marginal_coordinates)], [layout.positions_of("marginal")]
         if self.constants is not None:
             constants = as_float(self.constants)
             parts.append(jnp.broadcast_to(constants, z.shape[:-1] + constants.shape))

@@ -85,6 +85,10 @@ class Layout:
         return np.array([i for entry in fields for i in entry.coordinates], dtype=int)
 
     @functools.cached_property
+    def marginal_coordinates(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.dim), self.field_coordinates)
+
+    @functools.cached_property
     def positions(self) -> tuple[np.ndarray, ...]:
         """The places of each entry in the vector that ``g`` receives from a list."""
         ends = np.cumsum([entry.size for entry in self.entries])
@@ -95,7 +99,7 @@ class Layout:
         return np.concatenate([np.zeros(0, int), *(p for e, p in pairs if e.kind == kind)])
 
     def describe(self, name: Name) -> str:
-        return f"input {name!r}" if self.named else f"input {name} of the list"
+        return f"input {name!r}" if isinstance(name, str) else f"input {name} of the list"
 
 
 def take(array: Array, columns: np.ndarray) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +18,8 @@ from .marginal import Family
 class LocationScale(Family):
     """A family that is fixed by its standard member y."""
 
-    _standard_moments: ClassVar[tuple[float, float]]
-
-    def __init__(
-        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
-    ) -> None:
-        self.given = self._gather_moments(mean, std, cov)
-
-    @classmethod
-    def from_loc_scale(cls, *, loc: ArrayLike, scale: ArrayLike) -> Self:
-        """The member with this location and scale."""
-        return cls._of(loc=loc, scale=scale)
+    @abc.abstractmethod
+    def _standard_moments(self) -> tuple[Any, Any]: ...
 
     @abc.abstractmethod
     def _standard_from_normal(self, u: Array) -> Array: ...
@@ -43,12 +34,12 @@ class LocationScale(Family):
         if "loc" in self.given:
             return self._get("loc", "scale")
         mean, std = self._get("mean", "std")
-        centre, spread = self._standard_moments
+        centre, spread = self._standard_moments()
         return mean - std * (centre / spread), std / spread
 
     def _native_moments(self) -> tuple[Array, Array]:
         loc, scale = self._native()
-        centre, spread = self._standard_moments
+        centre, spread = self._standard_moments()
         return loc + scale * centre, scale * spread
 
     def _from_normal(self, u: Array) -> Array:
@@ -57,21 +48,37 @@ class LocationScale(Family):
 
     def _to_normal(self, x: Array) -> Array:
         loc, scale = self._native()
-        return self._standard_to_normal(standardise(x - loc, scale))
+        y = standardise(jnp.where(jnp.isinf(x), 0.0, x - loc), scale)
+        return jnp.where(jnp.isinf(x), x, self._standard_to_normal(y))
 
     def _log_prob(self, x: Array) -> Array:
         loc, scale = self._native()
-        log_prob = self._standard_log_prob(standardise(x - loc, scale)) - jnp.log(scale)
-        return jnp.where(jnp.isinf(x), -jnp.inf, log_prob)
+        y = standardise(jnp.where(jnp.isinf(x), 0.0, x - loc), scale)
+        return jnp.where(jnp.isinf(x), -jnp.inf, self._standard_log_prob(y) - jnp.log(scale))
 
 
-class Normal(LocationScale):
+class FixedShape(LocationScale):
+    """A family with no parameter beyond its location and scale."""
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> None:
+        self.given = self._gather_moments(mean, std, cov)
+
+    @classmethod
+    def from_loc_scale(cls, *, loc: ArrayLike, scale: ArrayLike) -> Self:
+        """The member with this location and scale."""
+        return cls._of(loc=loc, scale=scale)
+
+
+class Normal(FixedShape):
     """The normal distribution, x = mean + std · u.
 
     Give ``std``, or the coefficient of variation ``cov``, which sets std = cov · |mean|.
     """
 
-    _standard_moments = (0.0, 1.0)
+    def _standard_moments(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def _standard_from_normal(self, u: Array) -> Array:
         return u
@@ -83,10 +90,11 @@ class Normal(LocationScale):
         return normal_tails.log_pdf(y)
 
 
-class Gumbel(LocationScale):
+class Gumbel(FixedShape):
     """The Gumbel distribution of maxima, F(x) = exp(−exp(−(x − loc) / scale))."""
 
-    _standard_moments = (np.euler_gamma, math.pi / math.sqrt(6))
+    def _standard_moments(self) -> tuple[float, float]:
+        return np.euler_gamma, math.pi / math.sqrt(6)
 
     def _standard_from_normal(self, u: Array) -> Array:
         return -normal_tails.to_log_exponential(-u)
@@ -98,10 +106,11 @@ class Gumbel(LocationScale):
         return -y - jnp.exp(-y)
 
 
-class GumbelMin(LocationScale):
+class GumbelMin(FixedShape):
     """The Gumbel distribution of minima, F(x) = 1 − exp(−exp((x − loc) / scale))."""
 
-    _standard_moments = (-np.euler_gamma, math.pi / math.sqrt(6))
+    def _standard_moments(self) -> tuple[float, float]:
+        return -np.euler_gamma, math.pi / math.sqrt(6)
 
     def _standard_from_normal(self, u: Array) -> Array:
         return normal_tails.to_log_exponential(u)
@@ -113,10 +122,11 @@ class GumbelMin(LocationScale):
         return y - jnp.exp(y)
 
 
-class Logistic(LocationScale):
+class Logistic(FixedShape):
     """The logistic distribution, F(x) = 1 / (1 + exp(−(x − loc) / scale))."""
 
-    _standard_moments = (0.0, math.pi / math.sqrt(3))
+    def _standard_moments(self) -> tuple[float, float]:
+        return 0.0, math.pi / math.sqrt(3)
 
     def _standard_from_normal(self, u: Array) -> Array:
         return normal_tails.log_cdf(u) - normal_tails.log_cdf(-u)

@@ -108,6 +108,21 @@ class Marginal(eqx.Module):
         valid = jnp.broadcast_to(self._valid(), self.shape)
         return tuple(nan_unless(valid, moment) for moment in self._moments())
 
+    def _quadrature_moments(self) -> tuple[Array, Array]:
+        """The moments by the trapezoidal rule in u; infinite where a tail has not died out."""
+        reach = 16.0 if as_float(0.0).dtype == jnp.float64 else 9.0
+        u = jnp.linspace(-reach, reach, 257).reshape((-1,) + (1,) * len(self.shape))
+        weights = jax.nn.softmax(-u * u / 2, axis=0)
+        x = self._from_normal(u)
+        median, unit = jax.lax.stop_gradient((x[128], x[136] - x[120]))
+        y = (x - median) / unit
+        mean = (weights * y).sum(0)
+        squares = (jnp.sqrt(weights) * (y - mean)) ** 2
+        ends = weights[0] * (y[0] + y[-1])
+        mean = jnp.where(jnp.abs(ends) > 1e-5, jnp.sign(ends) * jnp.inf, mean)
+        converged = squares[0] + squares[-1] < 1e-5 * squares.sum(0)
+        return median + unit * mean, jnp.where(converged, unit * jnp.sqrt(squares.sum(0)), jnp.inf)
+
     def _rules(self) -> Iterator[Rule]:
         """The conditions on the parameters, in operators that NumPy and JAX both have."""
         return iter(())
@@ -141,7 +156,7 @@ class Marginal(eqx.Module):
         """Whether every leaf broadcasts to `shape`, so that like marginals can be joined."""
         return True
 
-    def _trusted_range(self) -> float:
+    def _trusted_range(self) -> Any:
         """The |u| up to which the transform is accurate at the current precision."""
         return np.inf
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
-LOG_HALF = math.log(0.5)
+from .log_space import log_rise
+
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -92,16 +93,6 @@ def from_log_tails(log_below: Array, log_above: Array) -> Array:
     return jnp.where(lower, u, -u)
 
 
-def log1mexp(x: Array) -> Array:
-    """log(1 − eˣ) for x ≤ 0."""
-    near = x > LOG_HALF
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(jnp.where(near, x, -1.0))),
-        jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x))),
-    )
-
-
 def to_log_exponential(u: Array) -> Array:
     """log E, where E = −log Φ(−u) is the unit exponential variable with the rank of u."""
     # Far down, E equals Φ(u) to every digit and would underflow before its logarithm is taken.
@@ -112,6 +103,4 @@ def to_log_exponential(u: Array) -> Array:
 
 def from_log_exponential(log_e: Array) -> Array:
     """The inverse of `to_log_exponential`."""
-    far = log_e < -40.0
-    e = jnp.exp(jnp.where(far, -40.0, log_e))
-    return from_log_tails(jnp.where(far, log_e, log1mexp(-e)), -e)
+    return from_log_tails(log_rise(log_e), -jnp.exp(log_e))

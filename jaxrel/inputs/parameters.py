@@ -3,17 +3,55 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .arrays import Parameter, as_parameter, flatten_together, replace
+from .coupling import parameter_names
+from .dependence import Copula, Dependence
 from .layout import Entry, Name
 from .marginal import Marginal
+from .nataf import Nataf
 from .stacking import check_constant
 
 if TYPE_CHECKING:
     from .joint import Inputs
 
 Parameters = dict[Name, dict[str, Parameter]]
+
+
+class _AfterNumbers(str):
+    """A key that sorts after the positions of a list's inputs, as JAX needs of a dict's keys."""
+
+    def __lt__(self, other: Any) -> bool:
+        return isinstance(other, str) and str(self) < str(other)
+
+    def __gt__(self, other: Any) -> bool:
+        return not isinstance(other, str) or str(self) > str(other)
+
+
+def _of_dependence(inputs: "Inputs", model: Dependence) -> dict[str, Parameter]:
+    if not isinstance(model, Nataf):
+        return model._parameters()
+    pearson = model.pearson(inputs)
+    pearson = pearson if isinstance(pearson, jax.core.Tracer) else np.asarray(pearson, np.float64)
+    if model.pairs is None:
+        return {"upper": pearson}
+    labels = [inputs.labels[column] for column in model.columns]
+    return {f"{labels[i]}, {labels[j]}": pearson[k] for k, (i, j) in enumerate(model.pairs)}
+
+
+def _refit(inputs: "Inputs", values: Parameters) -> tuple[Dependence, ...]:
+    models: list[Dependence] = []
+    names = parameter_names(inputs.dependence)
+    for name, model, columns in zip(names, inputs.dependence, inputs.coupled, strict=True):
+        if isinstance(model, Nataf):
+            own = list(values[name].values())
+            models.append(model.fitted(inputs, flatten_together(own, list(map(np.shape, own)))))
+        elif isinstance(model, Copula):
+            models.append(copula := model._with_parameters(values[name]))
+            copula._check(len(columns))
+    return tuple(models)
 
 
 def _cut(stacked: Parameter, entry: Entry) -> Parameter:
@@ -37,7 +75,9 @@ def read_parameters(inputs: "Inputs") -> Parameters:
             found[entry.name] = inputs.fields[entry.block]._parameters()
         elif stacked[entry.block]:
             found[entry.name] = _own_share(inputs.stacks[entry.block], stacked[entry.block], entry)
-    return found
+    for name, model in zip(parameter_names(inputs.dependence), inputs.dependence, strict=True):
+        found[name if inputs.layout.named else _AfterNumbers(name)] = _of_dependence(inputs, model)
+    return {name: values for name, values in found.items() if values}
 
 
 def _overlay(inputs: "Inputs", changes: Mapping[Any, Mapping[str, Any]]) -> Parameters:
@@ -91,10 +131,15 @@ def write_parameters(inputs: "Inputs", changes: Mapping[Any, Mapping[str, Any]])
         if entry.kind == "marginal":
             members[entry.block].append(entry)
         elif entry.kind == "field":
-            fields.append(inputs.fields[entry.block]._with_parameters(values[entry.name]))
+            try:
+                own = values.get(entry.name, {})
+                fields.append(inputs.fields[entry.block]._with_parameters(own))
+            except ValueError as error:
+                raise ValueError(f"{inputs.layout.describe(entry.name)}: {error}") from None
         else:
             constants.append(values[entry.name]["value"])
             check_constant(constants[-1], inputs.layout.describe(entry.name))
     stacks = tuple(_refill(inputs, i, entries, values) for i, entries in enumerate(members))
     joined = flatten_together(constants, [c.shape for c in constants]) if constants else None
-    return replace(inputs, stacks=stacks, constants=joined, fields=tuple(fields))
+    changed = replace(inputs, stacks=stacks, constants=joined, fields=tuple(fields))
+    return replace(changed, dependence=_refit(changed, values))

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .adapters import adapt
 from .arrays import Parameter, as_parameter, flatten_together, known
+from .field import RandomField
 from .layout import Entry, Layout, Name
 from .marginal import Marginal
 
@@ -18,7 +20,7 @@ class Stacked(NamedTuple):
     layout: Layout
     stacks: tuple[Marginal, ...]
     constants: Parameter | None
-    fields: tuple[Any, ...]
+    fields: tuple[RandomField, ...]
 
 
 def stack_variables(variables: Any) -> Stacked:
@@ -29,7 +31,7 @@ def stack_variables(variables: Any) -> Stacked:
     members: list[list[Marginal]] = []
     filled: list[int] = []
     constants: list[Parameter] = []
-    fields: list[Any] = []
+    fields: list[RandomField] = []
     dim = n_constants = 0
     for name, value in _items(variables):
         value = _interpret(value, f"input {name!r}" if named else f"input {name} of the list")
@@ -43,6 +45,9 @@ def stack_variables(variables: Any) -> Stacked:
             entry = Entry(name, "marginal", shape, dim, math.prod(shape), block, filled[block])
             members[block].append(value)
             filled[block] += entry.dim
+        elif isinstance(value, RandomField):
+            entry = Entry(name, "field", value.shape, dim, value.dim, len(fields), 0)
+            fields.append(value)
         else:
             entry = Entry(name, "constant", value.shape, dim, 0, 0, n_constants)
             constants.append(value)
@@ -67,7 +72,7 @@ def _items(variables: Any) -> list[tuple[Name, Any]]:
         return list(variables.items())
     if isinstance(variables, list | tuple):
         return list(enumerate(variables))
-    if isinstance(variables, Marginal):
+    if isinstance(variables, RandomField) or adapt(variables, "variables") is not None:
         return [(0, variables)]
     raise TypeError(
         f"variables must be a dict or a list of marginals, got {type(variables).__name__}"
@@ -75,10 +80,12 @@ def _items(variables: Any) -> list[tuple[Name, Any]]:
 
 
 def _interpret(value: Any, label: str) -> Any:
-    if isinstance(value, Marginal):
-        if 0 in value.shape:
-            raise ValueError(f"{label} is empty: its parameters have shape {value.shape}")
+    if isinstance(value, RandomField):
         return value
+    if (marginal := adapt(value, label)) is not None:
+        if 0 in marginal.shape:
+            raise ValueError(f"{label} is empty: its parameters have shape {marginal.shape}")
+        return marginal
     try:
         constant = as_parameter(value, label)
     except TypeError:
