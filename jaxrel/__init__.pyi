@@ -46,9 +46,9 @@ from .inputs import Triangular as Triangular
 from .inputs import Truncated as Truncated
 from .inputs import Uniform as Uniform
 from .inputs import Weibull as Weibull
-from .model.black_box import BlackBox as BlackBox
+from .model.black_box.box import BlackBox as BlackBox
+from .model.black_box.stored_runs import load_runs as load_runs
 from .model.problem import Problem as Problem
-from .model.store import load_runs as load_runs
 from .result import Result as Result
 from .status import Status as Status
 from .surrogates import kriging as kriging

@@ -34,10 +34,10 @@ class _Line:
             bar.set_postfix_str(text, refresh=False)
             bar.update(int(calls) - bar.n)
 
-    def advance(self) -> None:
+    def advance(self, runs: int) -> None:
         with self._lock:
             if self.labels:
-                self._open().update()
+                self._open().update(runs)
 
     def close(self, *_after: Any) -> None:
         with self._lock:
@@ -94,9 +94,9 @@ def update(progress: bool, calls: Any, **figures: Any) -> None:
         _line.show(calls, figures)
 
 
-def count_run() -> None:
-    """Count one finished run of a slow model, ahead of the loop's next update."""
-    _line.advance()
+def count_runs(runs: int) -> None:
+    """Count finished runs of a slow model, ahead of the loop's next update."""
+    _line.advance(runs)
 
 
 def _send(receive: Callable[..., None], calls: Any, figures: dict[str, Any]) -> None:

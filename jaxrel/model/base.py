@@ -16,6 +16,8 @@ class Runs(NamedTuple):
     """How many points got a value, those found in a store included."""
     reused: jax.Array | int
     """How many of those were found in a store."""
+    halted: jax.Array | bool = False
+    """The model gave up on the batch, for the reason in its ``last_error``."""
 
 
 class Model(eqx.Module):
@@ -41,8 +43,13 @@ class Model(eqx.Module):
         """How many runs can be made at the same time."""
         return 1
 
+    @property
+    def hides_components(self) -> bool:
+        """Whether the problem is a system, but the model gives only its combined value."""
+        return False
+
     def last_error(self) -> BaseException | None:
-        """The exception behind the NaN that stopped an analysis, if there was one."""
+        """What to raise if the model itself halted the analysis."""
         return None
 
 

@@ -3,11 +3,10 @@
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxrel.model.base import Model, Runs
 from jaxrel.model.problem import Problem
-from jaxrel.model.systems import check_output_shape
+from jaxrel.model.systems import as_real_array, check_output_shape
 from jaxrel.model.tracing import TracedFunction, trace
 
 _BLOCK_ELEMENTS = 2**22
@@ -47,7 +46,7 @@ def trace_model(problem: Problem, example: Any) -> JaxModel:
     arguments = () if problem.params is None else (problem.params,)
 
     def components(x: Any) -> jax.Array:
-        value = _as_real_array(problem.g(x, *arguments))
+        value = as_real_array(problem.g(x, *arguments))
         check_output_shape(problem.system, value.shape)
         return value.reshape(-1)
 
@@ -59,13 +58,3 @@ def trace_model(problem: Problem, example: Any) -> JaxModel:
             "with a Python `if`. Write it with jax.numpy and jnp.where, or wrap it as "
             "jaxrel.BlackBox(g)"
         ) from error
-
-
-def _as_real_array(value: Any) -> jax.Array:
-    expected = "g must return a real number that is at most 0 on failure, such as capacity - demand"
-    if value is None or isinstance(value, str | dict):
-        raise TypeError(f"{expected}, not {type(value).__name__}")
-    array = jnp.asarray(value)
-    if array.dtype.kind in "bc":
-        raise TypeError(f"{expected}, not a {'boolean' if array.dtype == bool else 'complex one'}")
-    return array.astype(float)

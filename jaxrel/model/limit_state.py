@@ -71,20 +71,25 @@ class LimitState(eqx.Module):
     def probe(self, u: jax.Array, tally: Tally, active: jax.Array) -> tuple[jax.Array, Tally]:
         """The components' values on a batch, counted, with NaN left in for a search to avoid."""
         runs = self.model.run(self.inputs.from_normal(u), active & ~tally.halted)
+        tally = tally._replace(halted=tally.halted | runs.halted)
         return runs.values, tally.add(calls=runs.evaluated, reused=runs.reused)
 
     def raise_if_halted(self, tally: Tally) -> None:
         """Outside ``jit``, turn a halted tally into a ``ModelError`` that names the point."""
         if not tally.halted:
             return
-        cause = self.model.last_error()
-        if cause is not None and not isinstance(cause, Exception):
-            raise cause
-        what = "returned NaN" if cause is None else f"raised {type(cause).__name__} ({cause})"
-        raise ModelError(
-            f"g {what} at {_describe(self.inputs.from_normal(tally.first_nan))}. If such points "
-            "mean failure pass on_nan='fail' to Problem; if they are safe, on_nan='safe'"
-        ) from cause
+        raise self.model.last_error() or model_error(self.inputs.from_normal(tally.first_nan))
+
+
+def model_error(x: Any, cause: Exception | None = None) -> ModelError:
+    """The error for a point at which ``g`` raised ``cause``, or else returned NaN."""
+    what = "returned NaN" if cause is None else f"raised {type(cause).__name__} ({cause})"
+    error = ModelError(
+        f"g {what} at {describe_point(x)}. If such points mean failure pass on_nan='fail' to "
+        "Problem; if they are safe, on_nan='safe'"
+    )
+    error.__cause__ = cause
+    return error
 
 
 def lower(problem: Problem) -> LimitState:
@@ -98,7 +103,8 @@ def lower(problem: Problem) -> LimitState:
         model = g.bind(problem)
     else:
         model = trace_model(problem, example_point(problem.inputs))
-    return LimitState(problem.inputs, model, problem.system, problem.on_nan)
+    system = None if model.hides_components else problem.system
+    return LimitState(problem.inputs, model, system, problem.on_nan)
 
 
 def example_point(inputs: Inputs) -> Any:
@@ -114,7 +120,9 @@ def _example_point(structure: Any, shapes: tuple[Any, ...], real: np.dtype) -> A
     return jax.eval_shape(Inputs.from_normal, inputs, jax.ShapeDtypeStruct((inputs.dim,), real))
 
 
-def _describe(x: Any) -> str:
+def describe_point(x: Any) -> str:
+    """A physical point in a message."""
+
     def show(value: Any) -> str:
         array = np.asarray(value)
         digits = {"float_kind": "{:.8g}".format}

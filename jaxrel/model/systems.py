@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 System: TypeAlias = str | tuple[tuple[int, ...], ...] | None
@@ -35,13 +34,13 @@ def cut_sets(system: System, n_components: int) -> tuple[tuple[int, ...], ...]:
     return tuple((i,) for i in range(n_components))
 
 
-def combine(system: System, components: jax.Array) -> jax.Array:
+def combine(system: System, components: Any, xp: Any = jnp) -> Any:
     """The system's value from its components' on the last axis: at most 0 when it fails."""
     if components.shape[-1] == 1:
         return components[..., 0]
     if isinstance(system, tuple):
         worst = [components[..., list(cut)].max(axis=-1) for cut in system]
-        return jnp.stack(worst, axis=-1).min(axis=-1)
+        return xp.stack(worst, axis=-1).min(axis=-1)
     return components.max(axis=-1) if system == "parallel" else components.min(axis=-1)
 
 
@@ -61,3 +60,16 @@ def check_output_shape(system: System, shape: tuple[int, ...]) -> None:
             f"system names component {highest}, but g returns {n_components} values "
             "(components count from 0)"
         )
+
+
+def as_real_array(value: Any, xp: Any = jnp) -> Any:
+    """What g returned as an array of floats; ``xp`` is ``jax.numpy`` or NumPy."""
+    expected = "g must return a real number that is at most 0 on failure, such as capacity - demand"
+    if value is None or isinstance(value, str | dict):
+        raise TypeError(f"{expected}, not {type(value).__name__}")
+    array = xp.asarray(value)
+    if array.dtype.kind in "bc":
+        raise TypeError(f"{expected}, not a {'boolean' if array.dtype == bool else 'complex one'}")
+    if array.dtype.kind in "OSU":
+        raise TypeError(f"{expected}, not {value!r:.80}")
+    return array.astype(float)
