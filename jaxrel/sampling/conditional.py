@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrel.sampling.draws import normal
+from jaxrel.sampling.draws import normal, uniform
 from jaxrel.sampling.population import select
 
 Particles = TypeVar("Particles")
@@ -31,7 +31,7 @@ def accept(
 ) -> tuple[Particles, jax.Array]:
     """Accept on the ratio of L, and give the share of chains that moved."""
     log_ratio = log_factor(proposed) - log_factor(current)
-    moved = jnp.log(jax.random.uniform(key, log_ratio.shape)) < log_ratio
+    moved = jnp.log(uniform(key, log_ratio.shape)) < log_ratio
     return select(moved, proposed, current), moved.mean(dtype=log_ratio.dtype)
 
 

@@ -1,8 +1,95 @@
-"""Standard normal draws."""
+"""Random draws that compile to one vectorised loop, several times faster than JAX's on a CPU.
+
+The bits are Threefry-2×32 with 13 rounds, the fewest at which its authors know of no statistical
+flaw (Salmon, Moraes, Dror and Shaw's Random123 library; JAX uses 20). A draw depends only
+on the key, a stream number and its position, so it can be made again instead of being stored.
+"""
+
+import functools
+import math
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_SPLIT_STREAM = np.uint32(2**32 - 1)
+# A minimax fit of √2 t + Φ⁻¹(exp(−t²)) for tails from 1/2 to 2⁻⁶⁵, with error 1.5e-8.
+_NUMERATOR = (0.001848021247, 0.5856611704, 6.915087405, 14.25407707, 3.243935681)
+_DENOMINATOR = (0.1564889368, 2.961187536, 10.71491427, 8.386238466, 1.0)
 
 
-def normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Standard normal draws in JAX's default precision."""
-    return jax.random.normal(key, shape)
+@functools.partial(jax.jit, static_argnames="shape")
+def normal(key: jax.Array, shape: tuple[int, ...], stream: Any = 0) -> jax.Array:
+    """Standard normal draws in JAX's default precision, with tails that reach 9 deviations.
+
+    Each value is resolved to about 1e-6. Streams of one key are independent, and cost less than
+    splitting it.
+    """
+    # The barrier keeps the loop flat: fused into rows of two or three, it is not vectorised.
+    return jax.lax.optimization_barrier(normal_at(key, _positions(shape), stream)).reshape(shape)
+
+
+def normal_at(key: jax.Array, position: jax.Array, stream: Any) -> jax.Array:
+    """The draws that ``normal`` puts at these flat positions of these streams."""
+    return normal_from_bits(*threefry(key, position, stream)).astype(float)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def uniform(key: jax.Array, shape: tuple[int, ...] = (), stream: Any = 0) -> jax.Array:
+    """Uniform draws strictly between 0 and 1, resolved to 2⁻²³."""
+    bits, _ = threefry(key, _positions(shape), stream)
+    return ((_as_float32(bits >> 9) + 0.5) * 2.0**-23).astype(float).reshape(shape)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def split(key: jax.Array, n: int = 2) -> jax.Array:
+    """``n`` new keys. It compiles to less than ``jax.random.split``, which is a loop on a CPU."""
+    bits, _ = threefry(key, _positions((n, 2)), _SPLIT_STREAM)
+    return jax.random.wrap_key_data(bits.reshape(n, 2), impl="threefry2x32")
+
+
+def threefry(key: jax.Array, a: Any, b: Any, rounds: int = _ROUNDS) -> tuple[jax.Array, jax.Array]:
+    """The two random words at the counter (a, b)."""
+    words = jax.random.key_data(key)
+    # Keys of four words, as JAX's other generators have, are folded into two.
+    first, second = (words[0], words[1]) if len(words) == 2 else words[:2] + 3 * words[2:]
+    schedule = (first, second, first ^ second ^ _KEY_PARITY)
+    a, b = jnp.asarray(a).astype(np.uint32) + first, jnp.asarray(b).astype(np.uint32) + second
+    for step in range(rounds):
+        shift = _ROTATIONS[step % 8]
+        a = a + b
+        b = ((b << shift) | (b >> (32 - shift))) ^ a
+        if step % 4 == 3:
+            turn = step // 4 + 1
+            a, b = a + schedule[turn % 3], b + schedule[(turn + 1) % 3] + np.uint32(turn)
+    return a, b
+
+
+def normal_from_bits(coarse: jax.Array, fine: jax.Array) -> jax.Array:
+    """Invert Φ from its small side, where a float32 keeps all 62 bits of the tail's range."""
+    tail = (_as_float32(coarse >> 1) + _as_float32((fine >> 1) | 1) * 2.0**-31) * 2.0**-32
+    t = jnp.sqrt(-jnp.log(tail))
+    size = math.sqrt(2) * t - _polynomial(_NUMERATOR, t) / _polynomial(_DENOMINATOR, t)
+    return jnp.where(coarse & 1 == 0, size, -size)
+
+
+def _positions(shape: tuple[int, ...]) -> jax.Array:
+    if math.prod(shape) >= 2**32:
+        raise ValueError(f"shape {shape} holds too many draws for one array: use several streams")
+    return jnp.arange(math.prod(shape), dtype=np.uint32)
+
+
+def _as_float32(bits: jax.Array) -> jax.Array:
+    # Processors convert signed integers faster, and the top bit is clear.
+    return bits.astype(np.int32).astype(np.float32)
+
+
+def _polynomial(coefficients: tuple[float, ...], t: jax.Array) -> jax.Array:
+    total = jnp.full_like(t, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * t + coefficient
+    return total

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxrel.sampling.draws import split, uniform
+
 Particles = TypeVar("Particles")
 State = TypeVar("State")
 
@@ -28,8 +30,8 @@ def select(mask: jax.Array, chosen: Particles, other: Particles) -> Particles:
 def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:
     """``n`` sorted indices by systematic resampling: each within 1 of its expected count."""
     cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
-    # 1 - U lies in (0, 1], so a leading row of weight 0 is never taken.
-    positions = (jnp.arange(n) + 1 - jax.random.uniform(key)) / n * cumulative[-1]
+    # Every position is above 0, so a leading row of weight 0 is never taken.
+    positions = (jnp.arange(n) + uniform(key)) / n * cumulative[-1]
     return jnp.minimum(jnp.searchsorted(cumulative, positions), len(log_weights) - 1)
 
 
@@ -47,13 +49,13 @@ def advance(
     kept (Dau and Chopin, "Waste-free sequential Monte Carlo"). ``move`` advances all chains by one
     step; leaves that it passes through, such as an ancestor's label, are inherited.
     """
-    seed_key, move_key = jax.random.split(key)
+    seed_key, move_key = split(key)
     seeds = take(particles, resample(seed_key, log_weights, n_chains))
 
     def step(carry: tuple[Particles, State], step_key: jax.Array) -> tuple[Any, Particles]:
         moved = move(step_key, *carry)
         return moved, moved[0]
 
-    keys = jax.random.split(move_key, len(log_weights) // n_chains)
+    keys = split(move_key, len(log_weights) // n_chains)
     (_, state), chains = jax.lax.scan(step, (seeds, state), keys)
     return jax.tree.map(lambda leaf: leaf.reshape(len(log_weights), *leaf.shape[2:]), chains), state

@@ -1,0 +1,53 @@
+"""The running mean of independent positive terms of any size, with its error."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Moments(NamedTuple):
+    """The sums of the terms' first, second and fourth powers, in units of the largest term."""
+
+    count: jax.Array
+    log_unit: jax.Array
+    sums: jax.Array
+
+    @classmethod
+    def empty(cls) -> "Moments":
+        """The sums of no terms."""
+        return cls(jnp.zeros(()), jnp.full((), jnp.finfo(float).min, float), jnp.zeros(3))
+
+    def add(self, log_terms: jax.Array) -> "Moments":
+        """The sums with more terms, given by their logarithms."""
+        log_unit = jnp.maximum(self.log_unit, log_terms.max())
+        old, new = jnp.exp(self.log_unit - log_unit), jnp.exp(log_terms - log_unit)
+        sums = self.sums * _powers(old) + _powers(new).sum(axis=-1)
+        return Moments(self.count + len(log_terms), log_unit, sums)
+
+    @property
+    def log_mean(self) -> jax.Array:
+        """The logarithm of the mean; −inf if every term is 0."""
+        return self.log_unit + jnp.log(self.sums[0] / jnp.maximum(self.count, 1))
+
+    @property
+    def effective(self) -> jax.Array:
+        """The number of equal terms that would give the same precision."""
+        return self.sums[0] ** 2 / jnp.maximum(self.sums[1], 1)
+
+    @property
+    def cov(self) -> jax.Array:
+        """The mean's standard error over the mean; infinite if every term is 0."""
+        # Dividing by effective − 1 undoes the pull of the large terms on their own mean.
+        spread = jnp.maximum(1 - self.effective / jnp.maximum(self.count, 1), 0)
+        cov = jnp.sqrt(spread / jnp.maximum(self.effective - 1, 0.25))
+        return jnp.where(self.sums[0] > 0, cov, jnp.inf)
+
+    @property
+    def dof(self) -> jax.Array:
+        """Satterthwaite's degrees of freedom for ``cov``: few if a few terms make the variance."""
+        return jnp.maximum(2 * self.sums[1] ** 2 / jnp.maximum(self.sums[2], 1), 1)
+
+
+def _powers(terms: jax.Array) -> jax.Array:
+    return jnp.stack([terms, terms**2, terms**4])
