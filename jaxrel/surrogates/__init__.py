@@ -1,0 +1,1 @@
+"""Kriging and polynomial chaos."""

@@ -1,0 +1,127 @@
+"""The surrogate that the active methods grow: of a whole limit state, system and all."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.inputs import Inputs
+from jaxrel.model.systems import System, combine
+from jaxrel.surrogates import tables
+from jaxrel.surrogates.base import BAND, Belief, Doubt, Surrogate
+from jaxrel.surrogates.process import Process, Runs
+
+# sinh overflows beyond this, and the sign is all that matters so far out.
+_LARGEST_WARPED = 60.0
+
+
+class Emulator(Surrogate):
+    """One process for each component, in whichever variables predicted the runs better.
+
+    A process fits ``warp · asinh(g / warp)``, which keeps the sign of g and its slope at 0 but
+    tames values far from it. Runs with no finite value are left out of these. Where the components
+    cannot account for such runs, a *gate* learns where they lie from labels of ±1.
+    """
+
+    inputs: Inputs | None
+    """None inside the analysis that grows it, where a point is already in its own normal space."""
+    _processes: tuple[Process, ...]
+    _warps: Any
+    _physical: Any
+    _gate_height: Any
+    _runs: Runs
+    _system: System = eqx.field(static=True)
+    _gates: tuple[str, ...] = eqx.field(static=True)
+    """What a run with no value means, ``"fail"`` or ``"safe"``, for each of the last processes."""
+    kind: str = eqx.field(static=True)
+
+    @property
+    def x(self) -> Any:
+        """The points that it was fitted to."""
+        return self._own_inputs.assemble(np.asarray(self._runs.x)[np.asarray(self._runs.used)])
+
+    @property
+    def y(self) -> np.ndarray:
+        """The values there, with a column for each component of a system; ±inf where undefined."""
+        values = np.asarray(self._runs.y)[np.asarray(self._runs.used)]
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def with_inputs(self, inputs: Inputs) -> "Emulator":
+        """A copy that can leave its analysis."""
+        return dataclasses.replace(self, inputs=inputs)
+
+    @property
+    def _own_inputs(self) -> Inputs:
+        assert self.inputs is not None
+        return self.inputs
+
+    @property
+    def _capacity(self) -> int:
+        return len(self._runs.y)
+
+    def _rows(self, x: Any) -> jax.Array:
+        return tables.basic_rows(self._own_inputs, x)
+
+    def _rows_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
+        tables.same_variables(self._own_inputs, inputs)
+        return inputs.basic_from_normal(u)
+
+    def _features(self, basic: jax.Array) -> jax.Array:
+        to_normal = lambda rows: tables.normal_rows(self._own_inputs, rows)  # noqa: E731
+        return jax.lax.cond(self._physical, lambda rows: rows, to_normal, basic)
+
+    def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        belief = self._believe(self._features(rows), 0.0, Doubt())
+        return belief.mean, belief.deviation**2
+
+    def _belief(self, inputs: Inputs, u: jax.Array, threshold: Any, doubt: Doubt) -> Belief:
+        if self.inputs is None:
+            features = jax.lax.cond(self._physical, inputs.basic_from_normal, lambda u: u, u)
+        else:
+            features = self._features(self._rows_at(inputs, u))
+        return self._believe(features, threshold, doubt)
+
+    def _believe(self, features: jax.Array, threshold: Any, doubt: Doubt) -> Belief:
+        def moments(process: Process) -> tuple[jax.Array, jax.Array]:
+            mean, variance = process(features)
+            return mean, variance + process.nugget * process.variance
+
+        if len(self._processes) == 1:
+            mean, variance = jax.tree.map(lambda a: a[None], moments(self._processes[0]))
+        else:
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._processes)
+            mean, variance = jax.lax.map(moments, stacked)
+        return self._combined(mean.T, variance.T, threshold, doubt)
+
+    @jax.jit
+    def _left_out(self) -> Belief:
+        """The belief at each run, from the other runs."""
+        mean, variance = zip(*(process.left_out for process in self._processes), strict=True)
+        return self._combined(jnp.stack(mean, 1), jnp.stack(variance, 1), 0.0, Doubt())
+
+    def _combined(
+        self, mean: jax.Array, variance: jax.Array, threshold: Any, doubt: Doubt
+    ) -> Belief:
+        n = len(self._warps)
+        centre, deviation = mean[:, :n], doubt.deviation(variance[:, :n])
+        band = (centre + k * deviation for k in (0.0, -BAND, BAND))
+        parts = [_unwarp(value, self._warps) - threshold for value in band]
+        z = (centre - self._warps * jnp.arcsinh(threshold / self._warps)) / deviation
+        belief = Belief(*(combine(self._system, part) for part in (*parts, z)))
+        for column, meaning in enumerate(self._gates, n):
+            label, unsure = mean[:, column], Doubt().deviation(variance[:, column])
+            heights = (self._gate_height * (label + k * unsure) for k in (0.0, -BAND, BAND))
+            govern = jnp.minimum if meaning == "fail" else jnp.maximum
+            belief = jax.tree.map(govern, belief, Belief(*heights, label / unsure))  # type: ignore[call-arg]
+        return belief
+
+    def __repr__(self) -> str:
+        runs = "" if isinstance(self._runs.used, jax.core.Tracer) else f", {len(self.y)} runs"
+        return f"Surrogate({self.kind!r}{runs})"
+
+
+def _unwarp(value: jax.Array, warp: jax.Array) -> jax.Array:
+    return warp * jnp.sinh(jnp.clip(value / warp, -_LARGEST_WARPED, _LARGEST_WARPED))

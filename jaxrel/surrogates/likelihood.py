@@ -1,0 +1,172 @@
+"""The likelihood of a kriging model, profiled over its trend and variance, and its maximum."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxrel.surrogates.kernels import correlation
+
+_LOG_LENGTH_RANGE = (math.log(0.02), math.log(1e3))
+_LONGEST_STEP = 1.5
+
+
+class Data(NamedTuple):
+    """Standardised runs. Rows and trend columns that only pad the arrays are zero."""
+
+    points: jax.Array
+    values: jax.Array
+    basis: jax.Array
+    used: jax.Array
+    """Which rows are runs."""
+
+
+class Criterion(NamedTuple):
+    """What the hyperparameters maximise. All of it is traced, so one program serves every case."""
+
+    nugget: Any
+    """The least variance added to each run, relative to the process variance."""
+    noisy: Any = False
+    """Whether to estimate more nugget than that."""
+    restricted: Any = False
+    """Whether to count the degrees of freedom that the trend takes (REML)."""
+    pooling: Any = 0.0
+    """The precision of a prior that draws the log length scales toward their mean."""
+    tolerance: Any = 1e-4
+
+
+class Solution(NamedTuple):
+    """Generalised least squares for one correlation matrix K = L Lᵀ."""
+
+    whitener: jax.Array
+    """L⁻¹."""
+    q: jax.Array
+    r: jax.Array
+    """The whitened trend is ``q @ r``."""
+    whitened: jax.Array
+    residual: jax.Array
+    """What the trend leaves of the whitened values."""
+    variance: jax.Array
+    deviance: jax.Array
+    """−2 log likelihood."""
+
+
+def nugget_of(hyper: jax.Array, criterion: Criterion) -> jax.Array:
+    """``hyper`` holds the log length scales, then the log of the estimated nugget."""
+    return criterion.nugget + jnp.where(criterion.noisy, jnp.exp(hyper[-1]), 0.0)
+
+
+def correlation_matrix(kernel: str, hyper: jax.Array, nugget: jax.Array, data: Data) -> jax.Array:
+    """The runs' correlations, and the identity on the padding."""
+    scaled = data.points * jnp.exp(-hyper[:-1])
+    among_runs = jnp.where(data.used[:, None] & data.used, correlation(kernel, scaled, scaled), 0.0)
+    return jnp.where(jnp.eye(len(scaled), dtype=bool), 1 + nugget * data.used, among_runs)
+
+
+def process_variance(residual: jax.Array, dof: jax.Array) -> jax.Array:
+    """The likeliest variance, with a floor for values that the trend fits to rounding."""
+    return residual @ residual / jnp.maximum(dof, 1) + 1e6 * jnp.finfo(residual.dtype).eps ** 2
+
+
+def solve(matrix: jax.Array, data: Data, restricted: Any) -> Solution:
+    """The best trend and variance; NaN if ``matrix`` is not positive definite."""
+    size, precision = len(matrix), jnp.finfo(matrix.dtype).eps
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    whitener = solve_triangular(factor, jnp.eye(size), lower=True)
+    trend, whitened = whitener @ data.basis, whitener @ data.values
+    # A slight ridge keeps padded columns, and terms that the runs cannot tell apart, solvable.
+    norms = jnp.linalg.norm(trend, axis=0)
+    ridge = jnp.where(norms > 0, jnp.sqrt(precision) * norms, 1.0)
+    q, r = jnp.linalg.qr(jnp.concatenate([trend, jnp.diag(ridge)]))
+    q = q[:size]
+    residual = whitened - q @ (whitened @ q)
+    dof = jnp.maximum(data.used.sum() - restricted * (norms > 0).sum(), 1)
+    variance = process_variance(residual, dof)
+    log_volume = jnp.log(jnp.diag(factor)).sum() + restricted * jnp.log(abs(jnp.diag(r))).sum()
+    deviance = dof * (jnp.log(2 * math.pi * variance) + 1) + 2 * log_volume
+    return Solution(whitener, q, r, whitened, residual, variance, deviance)
+
+
+def _deviance(kernel: str, hyper: jax.Array, data: Data, criterion: Criterion) -> jax.Array:
+    matrix = correlation_matrix(kernel, hyper, nugget_of(hyper, criterion), data)
+    fixed = jax.lax.stop_gradient(matrix)
+    s = solve(fixed, data, criterion.restricted)
+    # The derivative in the matrix is known, which spares differentiating the factorisations;
+    # autodiff carries it on through the kernel.
+    spent = s.whitener.T @ jnp.column_stack(
+        [criterion.restricted * s.q, s.residual / jnp.sqrt(s.variance)]
+    )
+    slope = s.whitener.T @ s.whitener - spent @ spent.T
+    return s.deviance + jnp.sum(slope * (matrix - fixed))
+
+
+def _penalty(hyper: jax.Array, criterion: Criterion) -> jax.Array:
+    lengths = hyper[:-1]
+    outside = jnp.append(lengths - jnp.clip(lengths, *_LOG_LENGTH_RANGE), jnp.maximum(hyper[-1], 0))
+    return 50 * outside @ outside + criterion.pooling * jnp.sum((lengths - lengths.mean()) ** 2)
+
+
+def maximise(
+    kernel: str, data: Data, criterion: Criterion, starts: jax.Array, budgets: jax.Array
+) -> jax.Array:
+    """The best hyperparameters: each start gets its budget of steps, then the best gets the last."""
+
+    def objective(hyper: jax.Array) -> jax.Array:
+        return _deviance(kernel, hyper, data, criterion) + _penalty(hyper, criterion)
+
+    descend = functools.partial(_descend, jax.value_and_grad(objective), criterion.tolerance)
+
+    def attempt(index: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        start = jnp.where(index < len(starts), starts[index], best[0])
+        hyper, value = descend(start, budgets[index])
+        return jnp.where(value < best[1], hyper, best[0]), jnp.fmin(value, best[1])
+
+    return jax.lax.fori_loop(0, len(budgets), attempt, (starts[0], jnp.array(jnp.inf)))[0]
+
+
+class _Descent(NamedTuple):
+    point: jax.Array
+    value: jax.Array
+    step: jax.Array
+    gain: jax.Array
+    """The fall in value that the gradient predicts for ``step``."""
+    memory: Any
+    count: jax.Array
+
+
+def _descend(
+    value_and_grad: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    tolerance: jax.Array,
+    start: jax.Array,
+    budget: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """L-BFGS with backtracking, in one loop so that the objective is compiled once."""
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(memory_size=8)
+    blank = lbfgs.init(start)
+
+    def iterate(state: _Descent) -> _Descent:
+        trial = state.point + state.step
+        value, gradient = value_and_grad(trial)
+        ascent, memory = lbfgs.update(gradient, state.memory, trial)
+        sound = ascent @ gradient > 0
+        ascent = jnp.where(sound, ascent, gradient)
+        memory = optax.tree.where(sound, memory, blank)
+        step = -ascent / jnp.maximum(1, abs(ascent).max() / _LONGEST_STEP)
+        forward = _Descent(trial, value, step, -step @ gradient, memory, state.count)
+        back = state._replace(step=state.step / 4, gain=state.gain / 4)
+        improved = (value <= state.value - 1e-4 * state.gain) | (state.count == 0)
+        accepted = improved & jnp.isfinite(value + gradient.sum())
+        return optax.tree.where(accepted, forward, back)._replace(count=state.count + 1)
+
+    def unfinished(state: _Descent) -> jax.Array:
+        return (state.count < budget) & ((state.count == 0) | (state.gain > tolerance))
+
+    zero = jnp.zeros((), start.dtype)
+    first = _Descent(start, zero + jnp.inf, 0 * start, zero, blank, jnp.zeros((), int))
+    return jax.lax.while_loop(unfinished, iterate, first)[:2]
