@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     NOT_A_MINIMUM = 9
     FORMULA_UNDEFINED = 10
     INFEASIBLE = 11
+    TOO_MANY_POINTS = 12
 
     @property
     def message(self) -> str:
@@ -59,6 +60,10 @@ _MESSAGES = {
     Status.NOT_A_MINIMUM: (
         "the search ended at a point that is not the nearest on the limit state: try "
         "multi_form, or a simulation method"
+    ),
+    Status.TOO_MANY_POINTS: (
+        "there are more design points than were kept, so pf may be too low: raise max_points of "
+        "multi_form, or use sis or subset"
     ),
     Status.FORMULA_UNDEFINED: (
         "the formula has no value for these curvatures, so the FORM result is kept: use "
