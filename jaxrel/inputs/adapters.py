@@ -165,7 +165,7 @@ def _from_tfp(distribution: Any) -> Marginal:
     values = {key: given[key] for key in distribution.parameter_properties() if key in given}
     settings = {key for key, value in given.items() if key not in values and value is not False}
     plain = settings <= {"name", "validate_args", "allow_nan_stats"} and not any(
-        hasattr(leaf, "parameters") or type(leaf) is list and hasattr(leaf[0], "parameters")
+        hasattr(leaf, "parameters") or (type(leaf) is list and hasattr(leaf[0], "parameters"))
         for leaf in values.values()
     )
     return _from_jax(TfpMarginal, distribution, name, values if plain else None, shape)

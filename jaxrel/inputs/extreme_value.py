@@ -161,7 +161,10 @@ class GEV(LocationScale):
         gumbel = -normal_tails.to_log_exponential(-jnp.where(at_end, 0.0, u))
         bounded = at_end & (xi * u < 0)
         end = jnp.where(bounded, -1 / jnp.where(bounded, xi, 1.0), u)
-        return jnp.where(at_end, end, gumbel * _expm1_ratio(xi * gumbel))
+        # Near an upper bound the ratio's derivative would cancel to nothing, or below.
+        far = xi * gumbel < -1
+        power = (jnp.exp(jnp.where(far, xi * gumbel, 0.0)) - 1) / jnp.where(far, xi, 1.0)
+        return jnp.where(at_end, end, jnp.where(far, power, gumbel * _expm1_ratio(xi * gumbel)))
 
     def _to_gumbel(self, y: Array) -> tuple[Array, Array]:
         outside = self._xi() * y <= -1

@@ -71,6 +71,11 @@ class Inputs(eqx.Module):
         return self.layout.labels
 
     @property
+    def independent(self) -> bool:
+        """Whether the basic variables are independent: there is no correlation and no copula."""
+        return not self.dependence
+
+    @property
     def trusted_range(self) -> np.ndarray:
         """For each coordinate, the size of normal score up to which its transform holds.
 

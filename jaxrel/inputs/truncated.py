@@ -1,7 +1,8 @@
 """Any marginal, conditioned on an interval."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,22 @@ from .normal_tails import log_cdf
 _NO_BOUND = 1e4
 
 
-def _log_thin() -> float:
+class _Point(NamedTuple):
+    """A value, with its normal score and the logarithms of its tails under the whole marginal."""
+
+    x: Array
+    score: Array
+    log_below: Array
+    log_above: Array
+
+
+def _unstack(ends: _Point) -> tuple[_Point, _Point]:
+    return _Point(*(pair[0] for pair in ends)), _Point(*(pair[1] for pair in ends))
+
+
+def _thin_share() -> float:
     """A slice with less than this share of its tail is better measured by the midpoint rule."""
-    return float(np.log(jnp.finfo(as_float(0.0).dtype).eps)) / 3
+    return float(jnp.finfo(as_float(0.0).dtype).eps) ** (1 / 3)
 
 
 class Truncated(Marginal):
@@ -75,72 +89,82 @@ class Truncated(Marginal):
     def _limits(self) -> tuple[Parameter, Parameter]:
         return self.bounds.get("low", -np.inf), self.bounds.get("high", np.inf)
 
-    def _ends(self) -> tuple[Array, Array]:
-        """The two bounds along a leading axis, and their normal scores under the marginal."""
-        ends = jnp.stack([jnp.broadcast_to(as_float(end), self.shape) for end in self._limits()])
-        return ends, self._score(ends)
+    def _locate(self, x: Array) -> _Point:
+        score = jnp.clip(self.marginal._to_normal(x), -_NO_BOUND, _NO_BOUND)
+        return _Point(x, score, *log_cdf(jnp.stack([score, -score])))
 
-    def _score(self, x: Array) -> Array:
-        return jnp.clip(self.marginal.to_normal(x), -_NO_BOUND, _NO_BOUND)
+    def _ends(self) -> _Point:
+        """The two bounds, along a leading axis."""
+        ends = [jnp.broadcast_to(as_float(end), self.shape) for end in self._limits()]
+        return self._locate(jnp.stack(ends))
 
-    def _log_between(self, x: tuple[Array, Array], v: tuple[Array, Array]) -> Array:
-        """The marginal's log probability between two points x with normal scores v."""
-        upper = v[0] + v[1] > 0
-        outer, inner = (
-            log_cdf(jnp.where(upper, -v[0], v[1])),
-            log_cdf(jnp.where(upper, -v[1], v[0])),
-        )
-        thin = outer - inner < np.exp(_log_thin())
+    def _log_between(self, left: _Point, right: _Point) -> Array:
+        """The marginal's log probability between two points."""
+        upper = left.score + right.score > 0
+        outer = jnp.where(upper, left.log_above, right.log_below)
+        inner = jnp.where(upper, right.log_above, left.log_below)
+        thin = outer - inner < _thin_share()
         wide = outer + log1mexp(jnp.where(thin, -1.0, inner - outer))
-        left, right = jnp.where(thin, x[0], 0.0), jnp.where(thin, x[1], 1.0)
-        midpoint = self._log_density_where(thin, (left + right) / 2) + jnp.log(right - left)
+        start, stop = jnp.where(thin, left.x, 0.0), jnp.where(thin, right.x, 1.0)
+        midpoint = self._log_density_where(thin, (start + stop) / 2) + jnp.log(stop - start)
         return jnp.where(thin, midpoint, wide)
 
     def _log_density_where(self, wanted: Array, x: Array) -> Array:
-        median = jax.lax.stop_gradient(self.marginal).from_normal(0.0)
-        return self.marginal.log_prob(jnp.where(wanted, x, median))
+        median = jax.lax.stop_gradient(self.marginal)._from_normal(as_float(0.0))
+        return self.marginal._log_prob(jnp.where(wanted, x, median))
 
     @jax.jit
     def _log_mass(self) -> Array:
-        (low, high), (a, b) = self._ends()
-        return self._log_between((low, high), (a, b))
+        return self._log_between(*_unstack(self._ends()))
 
     def _from_normal(self, u: Array) -> Array:
-        (low, high), (a, b) = self._ends()
-        log_p, log_q = log_cdf(u), log_cdf(-u)
-        # Φ(v) = (1 − p) Φ(a) + p Φ(b), and likewise above v: sums, so that nothing cancels.
+        ends = self._ends()
+        a, b = _unstack(ends)
+        p, q = (jnp.maximum(tail, jnp.finfo(u.dtype).tiny) for tail in normal_tails.both_tails(u))
+        # Φ(v) = q Φ(a) + p Φ(b), and likewise above v: sums, so that nothing cancels.
         v = normal_tails.from_log_tails(
-            jnp.logaddexp(log_q + log_cdf(a), log_p + log_cdf(b)),
-            jnp.logaddexp(log_q + log_cdf(-a), log_p + log_cdf(-b)),
+            b.log_below + jnp.log(p + q * jnp.exp(a.log_below - b.log_below)),
+            a.log_above + jnp.log(q + p * jnp.exp(b.log_above - a.log_above)),
         )
-        x = self.marginal.from_normal(jnp.where(jnp.isinf(u), u, v))
+        x = self.marginal._from_normal(jnp.where(jnp.isinf(u), u, v))
+        x = jnp.where(x < a.x, a.x, jnp.where(x > b.x, b.x, x))
 
-        # Next to a bound, v has lost the distance from it: take that from the density.
+        # Next to a bound, v has lost the distance from it: take that from the density there.
+        log_mass, log_tails = self._log_mass(), jnp.minimum(ends.log_below, ends.log_above)
+        thin_below = _thin_share() * jnp.exp(log_tails - log_mass)
+        cuts = jax.lax.stop_gradient(thin_below) > 0
+        log_density, slope = jax.jvp(
+            lambda x: self._log_density_where(cuts, x), (ends.x,), (jnp.ones_like(ends.x),)
+        )
+        most = np.log(jnp.finfo(u.dtype).max) - 1
+        stretch = jnp.exp(jnp.minimum(jnp.where(cuts, log_mass - log_density, 0.0), most))
         lower = u < 0
-        end, inward = jnp.where(lower, low, high), jnp.where(lower, 1.0, -1.0)
-        log_slice = jnp.where(lower, log_p, log_q) + self._log_mass()
-        thin = log_slice - log_cdf(-jnp.abs(jnp.where(lower, a, b))) < _log_thin()
-        log_slice, width = jnp.where(thin, log_slice, 0.0), jnp.zeros_like(x)
-        for _ in range(2):
-            width = jnp.exp(log_slice - self._log_density_where(thin, end + inward * width / 2))
-        x = jnp.where(x < low, low, jnp.where(x > high, high, x))
-        return jnp.where(thin, end + inward * width, x)
+        end, thin_below, stretch, slope = (
+            jnp.where(lower, *pair)
+            for pair in (ends.x, thin_below, stretch, jax.lax.stop_gradient(slope))
+        )
+        thin = jnp.minimum(p, q) < thin_below
+        step = jnp.where(thin, jnp.where(lower, p, -q), 0.0) * stretch
+        return jnp.where(thin, end + step * (1 - slope * step / 2), x)
 
     def _to_normal(self, x: Array) -> Array:
-        (low, high), (a, b) = self._ends()
-        v = self._score(x)
-        below, above = (x <= low) | (v <= -_NO_BOUND), (x >= high) | (v >= _NO_BOUND)
+        (a, b), here = _unstack(self._ends()), self._locate(x)
+        below = (x <= a.x) | (here.score <= -_NO_BOUND)
+        above = (x >= b.x) | (here.score >= _NO_BOUND)
         outside = below | above
+
+        def stack(*points: _Point) -> _Point:
+            return jax.tree.map(lambda *v: jnp.stack(jnp.broadcast_arrays(*v)), *points)
+
         # Outside, measure the whole interval twice: any finite value keeps derivatives finite.
-        log_p = self._log_between((low, jnp.where(outside, high, x)), (a, jnp.where(outside, b, v)))
-        log_q = self._log_between((jnp.where(outside, low, x), high), (jnp.where(outside, a, v), b))
-        log_mass = self._log_mass() + outside
-        u = normal_tails.from_log_tails(log_p - log_mass, log_q - log_mass)
+        or_a, or_b = (jax.tree.map(partial(jnp.where, outside), end, here) for end in (a, b))
+        log_p, log_q = self._log_between(stack(a, or_a), stack(or_b, b)) - self._log_mass() - outside
+        u = normal_tails.from_log_tails(log_p, log_q)
         return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, u))
 
     def _log_prob(self, x: Array) -> Array:
         low, high = self._limits()
-        inside = self.marginal.log_prob(x) - self._log_mass()
+        inside = self.marginal._log_prob(x) - self._log_mass()
         return jnp.where((x < low) | (x > high), -jnp.inf, inside)
 
     def _moments(self) -> tuple[Array, Array]:
@@ -180,7 +204,7 @@ class Truncated(Marginal):
         limit = self.marginal._trusted_range()
         if np.all(np.isinf(limit)):
             return limit
-        # The marginal resolves probabilities down to Φ(−limit); truncation divides them by the mass.
+        # The marginal resolves probabilities down to Φ(−limit), which the mass then divides.
         leaves = [known(leaf) for leaf in jax.tree.leaves(self)]
         if any(leaf is None for leaf in leaves):
             return limit
