@@ -1,7 +1,7 @@
 """The population of Markov chains that subset simulation and SIS move from level to level."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxrel.sampling.population import advance
 # A search that has come this far without a failure gives up.
 LOG_SMALLEST_PROBABILITY = -69.0
 
+State = TypeVar("State")
 LogFactor = Callable[[jax.Array], jax.Array]
 
 
@@ -36,6 +37,26 @@ class Walk(NamedTuple):
     def start(cls, tally: Tally) -> "Walk":
         """The state before the first step."""
         return cls(tally, jnp.full((), conditional.INITIAL_SPREAD, float), jnp.zeros(()))
+
+
+def repeat(
+    limit_state: LimitState,
+    unfinished: Callable[[State], jax.Array],
+    step: Callable[[State], State],
+    state: State,
+) -> State:
+    """A ``while_loop`` in which, under ``vmap``, members that have finished run no black box."""
+
+    def step_or_idle(state: State) -> State:
+        idle = ~unfinished(state)
+
+        def pause(part: object) -> object:
+            return part._replace(halted=part.halted | idle) if isinstance(part, Tally) else part
+
+        return step(jax.tree.map(pause, state, is_leaf=lambda part: isinstance(part, Tally)))
+
+    body = step if limit_state.model.differentiable else step_or_idle
+    return jax.lax.while_loop(unfinished, body, state)
 
 
 def first_population(

@@ -46,20 +46,24 @@ def read_goal(limit_state: LimitState, n: Any, target_cov: Any, max_calls: Any) 
     )
 
 
-def read_population(n: Any, default: int, dim: int, goal: Goal, multiple: int = 1) -> int:
+def read_population(
+    n: Any, default: int, dim: int, goal: Goal, multiple: int = 1, batches: int = 1
+) -> int:
     """The points a level, rounded down to a multiple. A small budget shrinks the default."""
     least = max(SMALLEST_POPULATION, multiple)
     most = max(least, _LARGEST_POPULATION // dim)
     if n is None:
-        fitting = max(goal.max_calls // _LEVELS_IN_A_BUDGET, min(goal.max_calls, 100), least)
+        modest = min(goal.max_calls // batches, 100)
+        fitting = max(goal.max_calls // _LEVELS_IN_A_BUDGET, modest, least)
         # Two digits are kept, so that similar budgets share a compilation.
         step = 10 ** (len(str(fitting)) - 2)
         size = max(least, min(default, most, fitting // step * step))
     else:
         size = options.count("n", n, least, most)
-    if size > goal.max_calls:
+    if batches * size > goal.max_calls:
         raise ValueError(
-            f"max_calls must allow at least one level of n = {size:,} points, not {goal.max_calls:,}"
+            f"max_calls must be at least {batches * size:,} for levels of n = {size:,} points, "
+            f"not {goal.max_calls:,}"
         )
     return size // multiple * multiple
 
@@ -77,6 +81,11 @@ def kept_failures(goal: Goal, dim: int) -> int:
     """The length of a failure sample whose own noise is below the target's."""
     wanted = 2000 if goal.target_cov > 0.03 and goal.target_cov != math.inf else 20_000
     return min(wanted, max(2000, 2**19 // dim))
+
+
+def batches_kept(goal: Goal, dim: int, n: int) -> int:
+    """How many batches of ``n`` the failure sample has room for."""
+    return 1 if goal.target_cov == math.inf else max(1, kept_failures(goal, dim) // n)
 
 
 def spread(limit_state: LimitState, mesh: Mesh | None) -> LimitState:

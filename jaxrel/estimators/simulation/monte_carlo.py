@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxrel import options
 from jaxrel.estimators.driver import analyse, failure_sample
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.estimators.simulation.goal import Goal, kept_failures, read_devices, read_goal
 from jaxrel.estimators.simulation.record import History, SimulationResult
 from jaxrel.model.limit_state import LimitState, Points
@@ -96,15 +97,22 @@ class Blocks(NamedTuple):
     odd: int
     mesh: Mesh | None
 
+    @property
+    def per_round(self) -> int:
+        """The points in one block on every device."""
+        return self.size * device_count(self.mesh)
 
-def plan_blocks(limit_state: LimitState, goal: Goal, least: int, mesh: Mesh | None) -> Blocks:
+
+def plan_blocks(
+    limit_state: LimitState, goal: Goal, least: int, mesh: Mesh | None, most: int | None = None
+) -> Blocks:
     """Blocks that fit the cache and add up to the number of samples, with no padding."""
     devices = device_count(mesh)
     one_pass = goal.target_cov == math.inf
     total = min(least, goal.max_calls) if one_pass else goal.max_calls
     if total < devices:
-        return plan_blocks(limit_state, goal, least, None)
-    largest = kept_failures(goal, limit_state.dim)
+        return plan_blocks(limit_state, goal, least, None, most)
+    largest = most or kept_failures(goal, limit_state.dim)
     if not (one_pass or limit_state.model.differentiable):
         largest = _BLACK_BOX_BLOCK
     largest = min(largest, total // devices)
@@ -123,11 +131,19 @@ class _Lanes(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("blocks", "progress"))
 def count_failures(
-    key: jax.Array, limit_state: LimitState, goal: Goal, least: Any, blocks: Blocks, progress: bool
+    key: jax.Array,
+    limit_state: LimitState,
+    goal: Goal,
+    least: Any,
+    blocks: Blocks,
+    progress: bool,
+    patience: Any = math.inf,
 ) -> MonteCarloResult:
-    """Sample until the goal is met and ``least`` points are drawn."""
-    devices, dim = device_count(blocks.mesh), limit_state.dim
-    per_round = blocks.size * devices
+    """Sample until the goal is met and ``least`` points are drawn.
+
+    It stops at ``least`` if those points forecast that more than ``patience`` will be needed.
+    """
+    devices, dim, per_round = device_count(blocks.mesh), limit_state.dim, blocks.per_round
     affordable = (goal.max_calls - blocks.odd) // per_round
     required = -(-(least - blocks.odd) // per_round)
 
@@ -136,19 +152,23 @@ def count_failures(
         growth = (_cov(failures, done * float(per_round)) / goal.target_cov) ** 2
         # Few failures give a poor forecast, so the sample at most doubles between checks.
         forecast = jnp.where(growth > 1, jnp.ceil(done * jnp.minimum(growth, 2.0)), 0)
-        wanted = jnp.maximum(jnp.maximum(forecast.astype(int), required), 1)
+        hopeless = (done == required) & (growth * done * per_round > patience)
+        wanted = jnp.maximum(jnp.where(hopeless, 0, forecast.astype(int)), required)
         return jnp.minimum(jnp.minimum(wanted, affordable), done + _BLOCKS_BETWEEN_CHECKS)
 
     def sample_more(state: tuple) -> tuple:
         done, wanted, lanes, tally = state
         run = functools.partial(_run_blocks, devices=devices)
-        lanes, tallies = on_each(blocks.mesh, run, key, limit_state, lanes, done, wanted)
+        lanes, tallies = on_each(
+            blocks.mesh, run, key, limit_state, lanes, done, jnp.where(tally.halted, done, wanted)
+        )
         tally = _merge(tally, tallies)
         update(progress, tally.calls, pf=lanes.failures.sum(dtype=float) / tally.calls)
         return wanted, rounds_wanted(wanted, lanes), lanes, tally
 
     zero, lanes = jnp.zeros((), int), _empty_lanes(limit_state, (devices, blocks.size))
-    _, _, lanes, tally = jax.lax.while_loop(
+    _, _, lanes, tally = repeat(
+        limit_state,
         lambda state: (state[1] > state[0]) & ~state[3].halted,
         sample_more,
         (zero, jnp.clip(required, 1, _BLOCKS_BETWEEN_CHECKS).astype(int), lanes, Tally.empty(dim)),

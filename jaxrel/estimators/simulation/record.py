@@ -1,13 +1,16 @@
 """The result of a simulation, with its history by level."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxrel.result import Result
+from jaxrel.sampling.population import take
 from jaxrel.status import Status
+
+R = TypeVar("R", bound=Result)
 
 MAX_LEVELS = 64
 
@@ -42,6 +45,14 @@ class History(NamedTuple):
         entries = (threshold, jnp.exp(log_probability), acceptance, calls)
         return History(*(jnp.where(row, new, old) for new, old in zip(entries, self, strict=True)))
 
+    def amend(self, log_probability: Any, calls: Any) -> "History":
+        """The history with another estimate in its last row."""
+        row = jnp.arange(MAX_LEVELS) == self.n_levels - 1
+        return self._replace(
+            probability=jnp.where(row, jnp.exp(log_probability), self.probability),
+            calls=jnp.where(row, calls, self.calls),
+        )
+
 
 class SimulationResult(Result):
     """An estimate by simulation. ``history`` follows the first pass, and ends with the estimate."""
@@ -59,3 +70,18 @@ def first_status(troubles: dict[Status, jax.Array]) -> jax.Array:
     for status, holds in reversed(troubles.items()):
         code = jnp.where(holds, status.value, code)
     return code
+
+
+def either(condition: jax.Array, chosen: R, other: R) -> R:
+    """``chosen`` if the condition holds, else ``other``; the shorter failure sample is padded."""
+    rows = max(len(jax.tree.leaves(result.failures)[0]) for result in (chosen, other))
+
+    def padded(result: R) -> R:
+        # Whole rows are repeated, so that the padding stays inside the inputs' support.
+        sample: Any = result.failures
+        index = jnp.arange(rows)
+        longer = take(sample, index % len(sample.weights))
+        weights = jnp.where(index < len(sample.weights), longer.weights, 0.0)
+        return result._replace(method=other.method, failures=longer._replace(weights=weights))
+
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), padded(chosen), padded(other))

@@ -166,7 +166,7 @@ def run_passes(
     no = jnp.zeros((), bool)
     pool = (Moments.empty(), Reservoir.empty(example), History.empty())
     start = _Passes(key, jnp.zeros((), int), tally, *pool, no, jnp.ones(()), no)
-    return _conclude(limit_state, jax.lax.while_loop(unfinished, add_pass, start), goal)
+    return _conclude(limit_state, chains.repeat(limit_state, unfinished, add_pass, start), goal)
 
 
 def _descend(
@@ -223,7 +223,7 @@ def _descend(
     key, first_key = split(key)
     particles, tally = chains.first_population(first_key, limit_state, tally, n)
     start = _Level(key, particles, Walk.start(tally), jnp.zeros(()), History.empty())
-    return jax.lax.while_loop(unfinished, next_level, start)
+    return chains.repeat(limit_state, unfinished, next_level, start)
 
 
 def _positive_order_statistic(values: jax.Array, k: int) -> jax.Array:

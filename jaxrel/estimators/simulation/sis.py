@@ -1,0 +1,232 @@
+"""Sequential importance sampling."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jaxrel import options
+from jaxrel.estimators.driver import analyse
+from jaxrel.estimators.simulation import chains, subset, tempering
+from jaxrel.estimators.simulation.chains import LogFactor, Particles, Walk
+from jaxrel.estimators.simulation.final_sample import Plan, evaluate_proposed, final_sample
+from jaxrel.estimators.simulation.goal import (
+    Goal,
+    batches_kept,
+    read_devices,
+    read_goal,
+    read_population,
+    spread,
+)
+from jaxrel.estimators.simulation.record import SimulationResult, either
+from jaxrel.estimators.simulation.tempering import WEIGHT_COV, Level
+from jaxrel.model.limit_state import LimitState
+from jaxrel.model.problem import Problem
+from jaxrel.progress import shows_progress, update
+from jaxrel.result import Tally
+from jaxrel.sampling import conditional
+from jaxrel.sampling.draws import split
+from jaxrel.sampling.mixture import defend
+from jaxrel.sampling.mixture_fit import fit_mixture
+from jaxrel.sampling.moments import Moments
+from jaxrel.sampling.population import advance
+from jaxrel.status import Status
+
+CHAIN_LENGTH = 10
+_LOW_DIMENSION = 12
+# Above this relative variance of one importance sample, subset simulation is the safer estimate.
+_TOLERABLE_VARIANCE = 200.0
+# Independent proposals erase ancestry, so the error of their levels is taken at a cautious value.
+_MIXTURE_LEVEL_COV = 0.25
+
+
+class SisResult(SimulationResult):
+    """An estimate by sequential importance sampling."""
+
+    _: dataclasses.KW_ONLY
+    used_subset: jax.Array
+    """Whether no mixture fitted the failure region, so that subset simulation gave the estimate."""
+
+    def _figures(self) -> dict[str, Any]:
+        return super()._figures() | {"used_subset": self.used_subset}
+
+
+@shows_progress
+def sis(
+    key: jax.Array,
+    problem: Problem,
+    *,
+    n: int | None = None,
+    target_cov: float | None = None,
+    max_calls: int | None = None,
+    move: str = "auto",
+    weight_cov: float = WEIGHT_COV,
+    gradient: str = "auto",
+    progress: bool = False,
+    devices: Any = None,
+) -> SisResult:
+    """Sequential importance sampling through the levels hⱼ(u) ∝ Φ(−G(u)/σⱼ) φ(u).
+
+    The levels of Papaioannou, Papadimitriou and Straub, "Sequential importance sampling for
+    structural reliability analysis", find the failure region. The estimate is then the mean of
+    1[G ≤ 0] φ/q over fresh draws from a mixture q fitted to it, which is unbiased. With
+    ``move="conditional"``, a region that no mixture fits is left to subset simulation.
+
+    Args:
+        key: A JAX random key.
+        problem: The limit state and its inputs.
+        n: The points a level and in each batch of the final sample, rounded down to tens. The
+            default grows with the dimension from 2,000.
+        target_cov: Sample until the standard error over pf is this small; 0.05 without ``n``.
+        max_calls: The most evaluations of ``g``.
+        move: How chains move: ``"mixture"``, by independent draws from a fitted mixture, or
+            ``"conditional"``, by local steps. ``"auto"`` takes the first up to 12 dimensions.
+        weight_cov: The coefficient of variation of the weights between levels.
+        gradient: How ``jax.grad`` differentiates pf: ``"auto"``, ``"score"`` or ``"pathwise"``.
+        progress: Show a line of progress.
+        devices: A count, ``"all"`` or a list of JAX devices, which share the evaluations of ``g``.
+
+    >>> import jax, jaxrel as rel
+    >>> result = rel.sis(jax.random.key(0), rel.catalog.get("capacity-demand").problem)
+    >>> round(float(result.beta), 1)
+    4.2
+    """
+    key = options.as_key(key)
+    options.choice("move", move, ("auto", "mixture", "conditional"))
+    overlap = tempering.read_overlap(weight_cov)
+
+    def run(limit_state: LimitState) -> SisResult:
+        dim, goal = limit_state.dim, read_goal(limit_state, n, target_cov, max_calls)
+        by_mixture = move == "mixture" or (move == "auto" and dim <= _LOW_DIMENSION)
+        default = max(2000, 30 * dim) if by_mixture else conditional_population(dim)
+        size = read_population(n, default, dim, goal, CHAIN_LENGTH, batches=2)
+        plan = Plan(size, batches_kept(goal, dim, size), progress)
+        mesh = read_devices(limit_state, devices)
+        return run_sis(key, limit_state, None, goal, overlap, plan, by_mixture, mesh)
+
+    return analyse(run, problem, gradient)
+
+
+def conditional_population(dim: int) -> int:
+    """The default points a level for local steps, whose chains are strongly correlated."""
+    return min(max(4000, 50 * dim), 10_000)
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "by_mixture", "mesh"))
+def run_sis(
+    key: jax.Array,
+    limit_state: LimitState,
+    tally: Tally | None,
+    goal: Goal,
+    overlap: Any,
+    plan: Plan,
+    by_mixture: bool,
+    mesh: Mesh | None,
+) -> SisResult:
+    """The analysis, after the calls in ``tally`` if there were any."""
+    limit_state = spread(limit_state, mesh)
+    tally = Tally.empty(limit_state.dim) if tally is None else tally
+    level_key, final_key, subset_key = split(key, 3)
+    level, tally = _temper(level_key, limit_state, tally, goal, overlap, plan, by_mixture)
+    finish = functools.partial(
+        final_sample, final_key, "sis", limit_state, level, tally, goal, plan
+    )
+    if by_mixture:
+        return SisResult(**vars(finish(_MIXTURE_LEVEL_COV)), used_subset=jnp.zeros((), bool))
+
+    weights = tempering.relative(level.reweight(level.log_failed)[0])
+    level_cov = Moments.empty().add(chains.ancestors_terms(level.particles.ancestor, weights)).cov
+    sampled = finish(level_cov, _TOLERABLE_VARIANCE)
+    share, needed = subset.LEVEL_PROBABILITY, ~sampled.converged
+    passes = subset.run_passes(
+        subset_key, limit_state, sampled.tally, goal, plan.n, share, plan.progress, needed
+    )
+    return _better(sampled, passes)
+
+
+def _better(sampled: SimulationResult, passes: SimulationResult) -> SisResult:
+    """The final sample, or the subset simulation that was run because it fell short."""
+    ran, nothing = passes.n_calls > sampled.n_calls, jnp.isneginf(sampled.log_pf)
+    # Scouts can find a region that the levels of subset simulation are led away from.
+    floor = sampled.log_pf + jnp.log(jnp.maximum(1 - 2 * sampled.cov, 0))
+    ceiling = jnp.where(jnp.isneginf(passes.log_pf), -math.inf, passes.log_pf + 3 * passes.cov)
+    used = ran & ~(floor > ceiling) & (passes.converged | (passes.cov < sampled.cov) | nothing)
+    result = either(used, passes._replace(history=sampled.history), sampled)
+    history = sampled.history.amend(result.log_pf, passes.tally.calls)
+    code = jnp.where(ran & (floor > ceiling), Status.UNRELIABLE.value, result.code)
+    result = result._replace(method="sis", code=code, tally=passes.tally, history=history)
+    return SisResult(**vars(result), used_subset=used)
+
+
+def _temper(
+    key: jax.Array,
+    limit_state: LimitState,
+    tally: Tally,
+    goal: Goal,
+    overlap: Any,
+    plan: Plan,
+    by_mixture: bool,
+) -> tuple[Level, Tally]:
+    """Move a population through the levels until failure is common in it."""
+
+    def unfinished(state: tuple[jax.Array, Level, Walk]) -> jax.Array:
+        return tempering.can_go_on(state[1], overlap, state[2].tally, goal.max_calls)
+
+    def next_level(state: tuple[jax.Array, Level, Walk]) -> tuple[jax.Array, Level, Walk]:
+        (key, move_key), (_, level, walk) = split(state[0]), state
+        sharpness = tempering.sharpen(level, overlap)
+        log_factor = functools.partial(tempering.log_smoothed, log_sharpness=sharpness)
+        log_weights, log_probability = level.reweight(log_factor(level.particles.points.value))
+        arguments = (move_key, limit_state, level.particles, log_weights, walk, log_factor)
+        if by_mixture:
+            particles, walk = _mixture_level(*arguments, log_probability)
+        else:
+            particles, walk = chains.conditional_level(*arguments, CHAIN_LENGTH)
+        width, calls = jnp.exp(-sharpness), walk.tally.calls
+        update(plan.progress, calls, width=width)
+        history = level.history.append(width, log_probability, calls, walk.acceptance)
+        factor = log_factor(particles.points.value)
+        level = Level(particles, level.log_weights, sharpness, factor, log_probability, history)
+        return key, level, walk
+
+    key, first_key = split(key)
+    particles, tally = chains.first_population(first_key, limit_state, tally, plan.n)
+    start = (key, Level.first(particles), Walk.start(tally))
+    _, level, walk = chains.repeat(limit_state, unfinished, next_level, start)
+    return level, walk.tally
+
+
+def _mixture_level(
+    key: jax.Array,
+    limit_state: LimitState,
+    particles: Particles,
+    log_weights: jax.Array,
+    walk: Walk,
+    log_factor: LogFactor,
+    log_probability: jax.Array,
+) -> tuple[Particles, Walk]:
+    """The next level, by independent Metropolis-Hastings from a mixture fitted to it."""
+    fit_key, chain_key = split(key)
+    weights, n_chains = tempering.relative(log_weights), len(log_weights) // CHAIN_LENGTH
+    proposal = defend(fit_mixture(fit_key, particles.points.u, weights, particles.ancestor))
+
+    def step(key: jax.Array, current: Particles, walk: Walk) -> tuple[Particles, Walk]:
+        draw_key, accept_key = split(key)
+        u = proposal.sample(draw_key, n_chains)
+        old, new = -proposal.log_ratio(jnp.concatenate([current.points.u, u])).reshape(2, -1)
+        points, tally = evaluate_proposed(limit_state, u, new, log_probability, walk.tally)
+        (points, _), rate = conditional.accept(
+            accept_key,
+            (current.points, old),
+            (points, new),
+            lambda p: log_factor(p[0].value) + p[1],
+        )
+        walk = walk._replace(tally=tally, acceptance=walk.acceptance + rate / CHAIN_LENGTH)
+        return Particles(points, jnp.arange(n_chains, dtype=jnp.int32)), walk
+
+    walk = walk._replace(acceptance=jnp.zeros(()))
+    return advance(chain_key, particles, log_weights, step, walk, n_chains)
