@@ -2,12 +2,18 @@
 
 import contextlib
 import dataclasses
+import functools
 import pickle
 import sys
 import time
 import traceback
 from collections.abc import Callable
 from typing import Any
+
+_FORKED = (
+    "fn uses JAX, which does not survive a fork: give the ProcessPoolExecutor "
+    "mp_context=multiprocessing.get_context('spawn')"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,23 +30,33 @@ class Attempt:
         return _unpack, (self.value, packed, self.duration)
 
 
-def attempt(fn: Callable[..., Any], arguments: tuple[Any, ...], forked: bool = False) -> Attempt:
-    """Call ``fn``. In a ``forked`` worker JAX would hang, so it is made to raise instead."""
+def attempt(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
+    """Call ``fn``."""
     start = time.perf_counter()
     try:
-        with sys.modules["jax"].transfer_guard("disallow_explicit") if forked else _NO_GUARD:
-            value = fn(*arguments)
+        return Attempt(fn(*arguments), None, time.perf_counter() - start)
     except Exception as error:
-        if forked and "Disallowed host-to-device transfer" in str(error):
-            raise RuntimeError(
-                "fn uses JAX, which does not survive a fork: give the ProcessPoolExecutor "
-                "mp_context=multiprocessing.get_context('spawn')"
-            ) from None
         return Attempt(None, error, time.perf_counter() - start)
-    return Attempt(value, None, time.perf_counter() - start)
 
 
-_NO_GUARD = contextlib.nullcontext()
+def attempt_after_fork(fn: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
+    """Call ``fn`` in a forked worker, where JAX would hang, and so is made to raise instead."""
+    jax = sys.modules["jax"]
+    _forbid_compilation(jax)
+    with jax.transfer_guard("disallow_explicit"):
+        outcome = attempt(fn, arguments)
+    if any(sign in str(outcome.error) for sign in (_FORKED, "Disallowed host-to-device")):
+        raise RuntimeError(_FORKED)
+    return outcome
+
+
+@functools.cache
+def _forbid_compilation(jax: Any) -> None:
+    def refuse(*_event: Any, **_details: Any) -> None:
+        raise RuntimeError(_FORKED)
+
+    # JAX reports the time that tracing took before it starts to compile.
+    jax.monitoring.register_event_duration_secs_listener(refuse)
 
 
 def _pack(error: Exception) -> tuple[list[bytes], str]:

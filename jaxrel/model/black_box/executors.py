@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from jaxrel.model.black_box.attempt import Attempt, attempt
+from jaxrel.model.black_box.attempt import Attempt, attempt, attempt_after_fork
 
 
 class Pool:
@@ -49,4 +49,4 @@ class Pool:
         self, fn: Callable[..., Any], arguments: tuple[Any, ...]
     ) -> concurrent.futures.Future[Attempt]:
         """Start one call of ``fn``."""
-        return self._executor.submit(attempt, fn, arguments, self._forks)
+        return self._executor.submit(attempt_after_fork if self._forks else attempt, fn, arguments)

@@ -6,6 +6,7 @@ once, however, and any thread can read it there.
 """
 
 import _thread
+import atexit
 import contextlib
 import signal
 import socket
@@ -30,6 +31,7 @@ def _listen() -> None:
             _sockets.extend(socket.socketpair())
             for end in _sockets:
                 end.setblocking(False)
+                atexit.register(end.close)
     previous = signal.set_wakeup_fd(_sockets[1].fileno(), warn_on_full_buffer=False)
     if previous not in (-1, _sockets[1].fileno()):
         signal.set_wakeup_fd(previous)
@@ -41,6 +43,13 @@ def _presses() -> int:
         while _sockets:
             _count += _sockets[0].recv(4096).count(signal.SIGINT)
     return _count
+
+
+def _interrupt_main() -> None:
+    if hasattr(signal, "pthread_kill"):  # A real signal also ends a sleep.
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+    else:
+        _thread.interrupt_main()
 
 
 class Watch:
@@ -70,7 +79,7 @@ class Watch:
 
     def redeliver(self) -> None:
         """Interrupt the main thread again soon: a callback must not raise, and ``jit`` cannot."""
-        self._redelivery = threading.Timer(_REDELIVERY_SECONDS, _thread.interrupt_main)
+        self._redelivery = threading.Timer(_REDELIVERY_SECONDS, _interrupt_main)
         self._redelivery.daemon = True
         self._redelivery.start()
 
