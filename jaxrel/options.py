@@ -14,6 +14,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether the caller is being staged into a compiled program, as under ``jit``."""
+    return is_traced(jax.lax.neg(np.int32(0)))
+
+
 def largest_count() -> int:
     """The most calls that can be counted in JAX's integers, with room for one more pass."""
     return 2**52 if jax.config.read("jax_enable_x64") else 2**30

@@ -70,6 +70,8 @@ def shows_progress(method: Callable[P, T]) -> Callable[P, T]:
             return method(*args, **kwargs)
         _line.labels.append(method.__name__)
         try:
+            if not options.is_tracing():
+                _line.advance(0)  # Shows that the method has begun, while it compiles.
             result = method(*args, **kwargs)
             jax.effects_barrier()
         finally:

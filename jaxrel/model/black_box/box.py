@@ -71,6 +71,7 @@ class BlackBox(ExternalModel):
         if workers is not None:
             workers = options.count("workers", workers, most=_MOST_WORKERS)
         self.fn, self.vectorized, self.executor, self.tag = fn, vectorized, executor, tag
+        self.workers = workers
         self.store = None if store is None else as_path(store)
         self.components = None if components is None else options.count("components", components)
         self._pool = None if executor is None else Pool(executor, workers)

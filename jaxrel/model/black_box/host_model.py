@@ -32,7 +32,7 @@ def register(job: Job) -> np.ndarray:
     number = next(_numbers)
     _jobs[number] = job
     handle = np.array(number, np.int32)
-    if options.is_traced(jax.lax.neg(np.int32(0))):
+    if options.is_tracing():
         # The caller's own jit keeps the number as a constant, and may run at any later time.
         _in_users_programs.add(number)
     else:

@@ -1,0 +1,115 @@
+"""``--workers`` and ``--store``: a problem's ``g`` as a black box in processes of its own."""
+
+import contextlib
+import functools
+import hashlib
+import multiprocessing
+import os
+import re
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxrel.cli import model_file
+from jaxrel.cli.arguments import UsageError
+from jaxrel.cli.settings import configure_jax
+from jaxrel.model.black_box.box import BlackBox
+from jaxrel.model.limit_state import example_point, lower
+from jaxrel.model.problem import Problem
+from jaxrel.model.store.identity import to_json
+
+
+class _Workers(ProcessPoolExecutor):
+    """Processes that each load the problem themselves, so that its ``g`` need not be pickled."""
+
+    def __init__(self, workers: int, source: str) -> None:
+        super().__init__(workers, multiprocessing.get_context("spawn"), _start_worker)
+        self._call = functools.partial(_call, source)
+        for _ in range(workers):  # They load while the analysis compiles.
+            super().submit(_load, source)
+
+    def submit(self, attempt: Any, /, _fn: Any, *args: Any) -> Future[Any]:  # type: ignore[override]
+        return super().submit(attempt, self._call, *args)
+
+    def stop(self) -> None:
+        """End the processes now, even in mid-run."""
+        for process in list(self._processes.values()):
+            process.terminate()
+        self.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def boxed(
+    problem: Problem, source: str, workers: int | None, store: str | None
+) -> Iterator[Problem]:
+    """The problem with the workers and the store that the command line gives it."""
+    if workers is None and store is None:
+        yield problem
+        return
+    box = _as_box(problem)
+    if workers is not None and box.executor is not None:
+        raise UsageError(f"--workers does not apply: the BlackBox in {source} has an executor")
+    with contextlib.ExitStack() as stack:
+        executor = box.executor
+        if workers is not None:
+            executor = _Workers(
+                workers, os.path.abspath(source) if os.path.isfile(source) else source
+            )
+            stack.callback(executor.stop)
+        box = BlackBox(
+            box.fn,
+            box.vectorized,
+            executor,
+            box.store if store is None else store,
+            tag=box.tag,
+            workers=box.workers,
+            components=box.components,
+        )
+        yield Problem(box, problem.inputs, problem.params, problem.system, problem.on_nan)
+
+
+def _as_box(problem: Problem) -> BlackBox:
+    if isinstance(problem.g, BlackBox):
+        return problem.g
+    try:
+        model = lower(problem).model
+    except TypeError:  # JAX cannot trace it.
+        return BlackBox(problem.g)
+    at = jax.jit(model.at)
+    # Stored runs are tied to the formula and every number in it, as a tag would tie them.
+    formula = re.sub(
+        "0x[0-9a-f]+", "", str(jax.make_jaxpr(model.at)(example_point(problem.inputs)))
+    )
+    text = to_json([formula, jax.tree.leaves(model)])
+    tag = f"JAX {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    return BlackBox(lambda x, *_params: at(x), tag=tag, components=model.n_components)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, lambda *_: os._exit(1))
+    parent: Any = multiprocessing.parent_process()
+    # A pool's processes would wait for ever on a parent that was killed.
+    threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()
+    configure_jax()
+
+
+@functools.cache
+def _function(source: str) -> Callable[..., Any]:
+    return _as_box(model_file.load(source)).fn
+
+
+def _load(source: str) -> None:
+    _function(source)
+
+
+def _call(source: str, *arguments: Any) -> Any:
+    try:
+        fn = _function(source)
+    except Exception as error:
+        # Not an Exception, so that on_nan cannot take it for a failure of the structure.
+        raise SystemExit(f"a worker could not load {source}: {error}") from None
+    return fn(*arguments)
