@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import pytest
 from hypothesis import settings
@@ -11,3 +13,11 @@ settings.load_profile("seeded")
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def ctrl_c():
+    """Let Ctrl-C through; a shell starts its background jobs with the signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

@@ -13,13 +13,7 @@ import jaxrel as rel
 from jaxrel.model.limit_state import lower
 from jaxrel.result import Tally
 
-
-@pytest.fixture(autouse=True)
-def _python_handles_ctrl_c():
-    """A shell starts its background jobs with the signal ignored."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
+pytestmark = pytest.mark.usefixtures("ctrl_c")
 
 
 def press_ctrl_c():
