@@ -40,10 +40,11 @@ def freeze(limit_state: LimitState) -> LimitState:
 
 def vet(result: R, limit_state: LimitState) -> R:
     """Overrule a method's status, and void its estimate, where the model or inputs are at fault."""
-    inputs, failures = limit_state.inputs, result.failures
-    limited = failures is not None and bool(np.isfinite(inputs.trusted_range).any())
+    inputs, limits = limit_state.inputs, limit_state.inputs.trusted_range
+    limited = options.is_traced(limits) or np.isfinite(limits).any()
+    failures = result.failures if limited else None
     code, log_pf, cov = _vet(
-        result.code, result.log_pf, result.cov, result.tally, inputs, failures if limited else None
+        result.code, result.log_pf, result.cov, result.tally, inputs, limits, failures
     )
     return result._replace(code=code, log_pf=log_pf, cov=cov)
 
@@ -55,10 +56,11 @@ def _vet(
     cov: jax.Array,
     tally: Tally,
     inputs: Inputs,
+    limits: jax.Array,
     failures: FailureSample | None,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     if failures is not None:
-        beyond = jnp.any(jnp.abs(failures.u) > inputs.trusted_range, axis=1)
+        beyond = inputs.beyond_trusted_range(failures.u, limits)
         untrusted = jnp.sum(failures.weights * beyond) > _UNTRUSTED_SHARE
         code = jnp.where(untrusted, Status.BEYOND_TRUSTED_RANGE.value, code)
     invalid = jnp.isnan(inputs.basic_from_normal(jnp.zeros(inputs.dim))).any()

@@ -16,13 +16,12 @@ def squared_distances(points: jax.Array, centres: jax.Array) -> jax.Array:
     return jnp.maximum(squared, 0.0)
 
 
-@functools.partial(jax.jit, static_argnames="most")
-def kmeans(
+def seed_centres(
     key: jax.Array, points: jax.Array, weights: jax.Array, k: jax.Array | int, most: int
-) -> tuple[jax.Array, jax.Array]:
-    """``most`` centres, of which the first ``k`` are in use, and the cluster of each point.
+) -> jax.Array:
+    """``most`` rows, of which the first ``k`` are points that lie apart.
 
-    The start is that of Arthur and Vassilvitskii, "k-means++: the advantages of careful seeding".
+    Arthur and Vassilvitskii, "k-means++: the advantages of careful seeding".
     """
     picks = uniform(key, (most,))
 
@@ -31,6 +30,16 @@ def kmeans(
         cumulative = jnp.cumsum(weights * jnp.where(i == 0, 1.0, nearest))
         centre = points[jnp.argmax(cumulative >= picks[i] * cumulative[-1])]
         return centres.at[i].set(centre), jnp.minimum(nearest, ((points - centre) ** 2).sum(1))
+
+    unseeded = (jnp.zeros((most, points.shape[1])), jnp.full(len(points), jnp.inf))
+    return jax.lax.fori_loop(0, k, seed, unseeded)[0]
+
+
+@functools.partial(jax.jit, static_argnames="most")
+def kmeans(
+    key: jax.Array, points: jax.Array, weights: jax.Array, k: jax.Array | int, most: int
+) -> tuple[jax.Array, jax.Array]:
+    """``most`` centres, of which the first ``k`` are in use, and the cluster of each point."""
 
     def assign(centres: jax.Array) -> jax.Array:
         distances = jnp.where(jnp.arange(most) < k, squared_distances(points, centres), jnp.inf)
@@ -42,6 +51,5 @@ def kmeans(
         mass = shares.sum(0)[:, None]
         return jnp.where(mass > 0, shares.T @ points / mass, state[0]), clusters
 
-    unseeded = (jnp.zeros((most, points.shape[1])), jnp.full(len(points), jnp.inf))
-    centres, _ = jax.lax.fori_loop(0, k, seed, unseeded)
+    centres = seed_centres(key, points, weights, k, most)
     return jax.lax.fori_loop(0, _SWEEPS, sweep, (centres, jnp.zeros(len(points), int)))

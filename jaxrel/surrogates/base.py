@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
 from jaxrel.inputs import Inputs
+from jaxrel.sharding import map_rows, parse_devices
 
 BAND = 1.96
 _BLOCK_ELEMENTS = 2**18
@@ -60,7 +62,8 @@ class Surrogate(eqx.Module):
         """
         rows = self._rows(x)
         flat = rows.reshape(-1, rows.shape[-1])
-        return jax.tree.map(lambda a: a.reshape(rows.shape[:-1]), _in_blocks(self, flat))
+        moments = _predict(self, flat, parse_devices(devices))
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:-1]), moments)
 
     @abc.abstractmethod
     def _rows(self, x: Any) -> jax.Array:
@@ -84,9 +87,17 @@ class Surrogate(eqx.Module):
         mean, deviation = mean - threshold, doubt.deviation(variance)
         return Belief(mean, mean - BAND * deviation, mean + BAND * deviation, mean / deviation)
 
+    def _components(self, inputs: Inputs, u: jax.Array, count: int) -> jax.Array:
+        """The predicted value of each of a system's ``count`` components; NaN if it is not known."""
+        return jnp.full((len(u), count), jnp.nan)
 
-@functools.partial(jax.jit)
-def _in_blocks(surrogate: Surrogate, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _predict(surrogate: Surrogate, rows: jax.Array, mesh: Mesh | None) -> Any:
+    return map_rows(mesh, _in_blocks, rows, surrogate)
+
+
+def _in_blocks(rows: jax.Array, surrogate: Surrogate) -> tuple[jax.Array, jax.Array]:
     n, block = len(rows), max(256, _BLOCK_ELEMENTS // surrogate._capacity)
     if n <= block:
         return surrogate._moments(rows)

@@ -70,31 +70,39 @@ class Emulator(Surrogate):
         return inputs.basic_from_normal(u)
 
     def _features(self, basic: jax.Array) -> jax.Array:
-        to_normal = lambda rows: tables.normal_rows(self._own_inputs, rows)  # noqa: E731
-        return jax.lax.cond(self._physical, lambda rows: rows, to_normal, basic)
+        inputs = self._own_inputs
+        return jax.lax.cond(
+            self._physical, lambda: basic, lambda: tables.normal_rows(inputs, basic)
+        )
 
     def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        belief = self._believe(self._features(rows), 0.0, Doubt())
+        belief = self._combined(*self._outputs(self._features(rows)), 0.0, Doubt())
         return belief.mean, belief.deviation**2
 
     def _belief(self, inputs: Inputs, u: jax.Array, threshold: Any, doubt: Doubt) -> Belief:
-        if self.inputs is None:
-            features = jax.lax.cond(self._physical, inputs.basic_from_normal, lambda u: u, u)
-        else:
-            features = self._features(self._rows_at(inputs, u))
-        return self._believe(features, threshold, doubt)
+        return self._combined(*self._outputs(self._features_at(inputs, u)), threshold, doubt)
 
-    def _believe(self, features: jax.Array, threshold: Any, doubt: Doubt) -> Belief:
+    def _components(self, inputs: Inputs, u: jax.Array, count: int) -> jax.Array:
+        if count != len(self._warps):
+            return super()._components(inputs, u, count)
+        return _unwarp(self._outputs(self._features_at(inputs, u))[0][:, :count], self._warps)
+
+    def _features_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
+        if self.inputs is None:
+            return jax.lax.cond(self._physical, lambda: inputs.basic_from_normal(u), lambda: u)
+        return self._features(self._rows_at(inputs, u))
+
+    def _outputs(self, features: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The mean and the variance, noise included, with a column for each process."""
+
         def moments(process: Process) -> tuple[jax.Array, jax.Array]:
             mean, variance = process(features)
             return mean, variance + process.nugget * process.variance
 
         if len(self._processes) == 1:
-            mean, variance = jax.tree.map(lambda a: a[None], moments(self._processes[0]))
-        else:
-            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._processes)
-            mean, variance = jax.lax.map(moments, stacked)
-        return self._combined(mean.T, variance.T, threshold, doubt)
+            return jax.tree.map(lambda a: a[:, None], moments(self._processes[0]))
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self._processes)
+        return jax.tree.map(jnp.transpose, jax.lax.map(moments, stacked))
 
     @jax.jit
     def _left_out(self) -> Belief:

@@ -137,6 +137,9 @@ class Learner:
         """The process, and minus twice the log density of each run as predicted by the others."""
         if np.isfinite(y).sum() < _SPARE_RUNS:
             y = np.where(np.isfinite(y), y, np.sign(y) * warp / _NO_WARP)
+        if np.sum(y == 0) > 1:
+            # A g that rests at 0 has failed there, which a fit through 0 would leave in doubt.
+            y = np.where(y == 0, -np.abs(y[np.isfinite(y)]).mean() / 4 or -1.0, y)
         runs = self._runs(design, physical, warp * np.arcsinh(y / warp))
         fitted = self._train(runs, physical, known, review)
         if not review:
