@@ -16,7 +16,8 @@ import numpy as np
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-_SPLIT_STREAM = np.uint32(2**32 - 1)
+_GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_SCRAMBLERS = np.array([0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F], np.uint32)
 # A minimax fit of √2 t + Φ⁻¹(exp(−t²)) for tails from 1/2 to 2⁻⁶⁵, with error 1.5e-8.
 _NUMERATOR = (0.001848021247, 0.5856611704, 6.915087405, 14.25407707, 3.243935681)
 _DENOMINATOR = (0.1564889368, 2.961187536, 10.71491427, 8.386238466, 1.0)
@@ -47,16 +48,21 @@ def uniform(key: jax.Array, shape: tuple[int, ...] = (), stream: Any = 0) -> jax
 
 @functools.partial(jax.jit, static_argnames="n")
 def split(key: jax.Array, n: int = 2) -> jax.Array:
-    """``n`` new keys. It compiles to less than ``jax.random.split``, which is a loop on a CPU."""
-    bits, _ = threefry(key, _positions((n, 2)), _SPLIT_STREAM)
-    return jax.random.wrap_key_data(bits.reshape(n, 2), impl="threefry2x32")
+    """``n`` new keys, by a hash that compiles to a fraction of ``jax.random.split``.
+
+    Threefry gives independent streams for any distinct keys, so the hash need only scatter them.
+    """
+    a, b = _words(key)
+    a = a + (_positions((n,)) + 1) * _GOLDEN_RATIO
+    for multiplier in _SCRAMBLERS:
+        mixed = (a ^ (a >> 16)) * multiplier
+        a, b = b + (mixed ^ (mixed >> 15)), a
+    return jax.random.wrap_key_data(jnp.stack([a, b], axis=1), impl="threefry2x32")
 
 
 def threefry(key: jax.Array, a: Any, b: Any, rounds: int = _ROUNDS) -> tuple[jax.Array, jax.Array]:
     """The two random words at the counter (a, b)."""
-    words = jax.random.key_data(key)
-    # Keys of four words, as JAX's other generators have, are folded into two.
-    first, second = (words[0], words[1]) if len(words) == 2 else words[:2] + 3 * words[2:]
+    first, second = _words(key)
     schedule = (first, second, first ^ second ^ _KEY_PARITY)
     a, b = jnp.asarray(a).astype(np.uint32) + first, jnp.asarray(b).astype(np.uint32) + second
     for step in range(rounds):
@@ -75,6 +81,14 @@ def normal_from_bits(coarse: jax.Array, fine: jax.Array) -> jax.Array:
     t = jnp.sqrt(-jnp.log(tail))
     size = math.sqrt(2) * t - _polynomial(_NUMERATOR, t) / _polynomial(_DENOMINATOR, t)
     return jnp.where(coarse & 1 == 0, size, -size)
+
+
+def _words(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    words = jax.random.key_data(key)
+    if len(words) == 4:
+        # JAX's other generators have keys of four words.
+        words = words[:2] + 3 * words[2:]
+    return words[0], words[1]
 
 
 def _positions(shape: tuple[int, ...]) -> jax.Array:

@@ -4,6 +4,7 @@ A component has its own scale for each coordinate and one more along its mean, t
 which a failure region is thin. That is 2d + 1 numbers, where a full covariance would need d²/2.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ class Mixture(NamedTuple):
     axes: jax.Array
     stretch: jax.Array
 
+    @functools.partial(jax.jit, static_argnames="n")
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """``n`` independent points."""
         pick_key, draw_key = split(key)
@@ -31,6 +33,11 @@ class Mixture(NamedTuple):
         z, axes = normal(draw_key, (n, self.means.shape[1])), self.axes[picks]
         z = z + ((self.stretch[picks] - 1) * jnp.sum(axes * z, axis=1))[:, None] * axes
         return self.means[picks] + self.scales[picks] * z
+
+    def or_standard(self, condition: jax.Array) -> "Mixture":
+        """This mixture, or φ itself if the condition holds."""
+        standard = self._replace(means=0.0, scales=1.0, stretch=1.0)  # type: ignore[arg-type]
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), standard, self)
 
     def log_ratios(self, u: jax.Array) -> jax.Array:
         """log(share · density / φ) with a row for each component and a column for each point."""
@@ -43,6 +50,7 @@ class Mixture(NamedTuple):
         quadratic = inner(jnp.hstack([pull, (1 - precision) / 2]), jnp.hstack([u, u**2]))
         return constant[:, None] + quadratic + (1 - self.stretch[:, None] ** -2) / 2 * along**2
 
+    @jax.jit
     def log_ratio(self, u: jax.Array) -> jax.Array:
         """log(q / φ) at each point, the negative of its log importance weight."""
         ratios = self.log_ratios(u)
@@ -50,6 +58,7 @@ class Mixture(NamedTuple):
         return top + jnp.log(jnp.exp(ratios - top).sum(axis=0))
 
 
+@jax.jit
 def defend(fitted: Mixture) -> Mixture:
     """A proposal whose importance weights have no heavy tail near the fitted components.
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.sampling.draws import split
 from jaxrel.sampling.kmeans import kmeans
-from jaxrel.sampling.mixture import Mixture, inner
+from jaxrel.sampling.mixture import Mixture, defend, inner
+from jaxrel.sampling.population import resample
 
 # Mixtures of these sizes are fitted side by side, as one list of components.
 _SIZES = np.array([1, 2, 4, 16])
@@ -19,6 +21,7 @@ _STEPS, _STEPS_ON_ALL = 10, 2
 _HELD_OUT_ONE_IN = 4
 _PRIOR_POINTS = 2.0
 _LEAST_SHARE = 1e-4
+_ROWS, _ROWS_A_DIMENSION = 1024, 80
 
 
 class _Data(NamedTuple):
@@ -27,6 +30,18 @@ class _Data(NamedTuple):
     prior_variance: jax.Array
 
 
+def fit_proposal(key: jax.Array, u: jax.Array, log_weights: jax.Array, group: jax.Array) -> Mixture:
+    """A defended mixture, fitted to no more of the points than its parameters need."""
+    pick_key, fit_key = split(key)
+    rows = max(_ROWS, _ROWS_A_DIMENSION * u.shape[1])
+    if len(u) > rows:
+        picked = resample(pick_key, log_weights, rows)
+        u, log_weights, group = u[picked], jnp.zeros(rows), group[picked] % rows
+    weights = jnp.exp(log_weights - log_weights.max())
+    return defend(fit_mixture(fit_key, u, weights, group.astype(jnp.int32)))
+
+
+@jax.jit
 def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Array) -> Mixture:
     """A mixture of 1 to 16 components; the unused ones have no share.
 

@@ -32,8 +32,7 @@ from jaxrel.model.problem import Problem
 from jaxrel.progress import shows_progress, update
 from jaxrel.result import Tally
 from jaxrel.sampling.draws import split
-from jaxrel.sampling.mixture import defend
-from jaxrel.sampling.mixture_fit import fit_mixture
+from jaxrel.sampling.mixture_fit import fit_proposal
 from jaxrel.sampling.moments import Moments
 
 
@@ -100,8 +99,7 @@ def _compiled(
         sharpness = tempering.sharpen(level, overlap)
         points, rows = level.particles
         log_weights, log_guess = level.reweight(tempering.log_smoothed(points.value, sharpness))
-        weights = tempering.relative(truncated(log_weights))
-        proposal = defend(fit_mixture(fit_key, points.u, weights, rows))
+        proposal = fit_proposal(fit_key, points.u, truncated(log_weights), rows)
 
         u = proposal.sample(draw_key, plan.n)
         log_weights = -proposal.log_ratio(u)

@@ -19,11 +19,10 @@ from jaxrel.estimators.simulation.tempering import Level, is_flat, relative
 from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.progress import update
 from jaxrel.result import Tally
-from jaxrel.sampling.draws import normal, split
-from jaxrel.sampling.mixture import Mixture, defend
-from jaxrel.sampling.mixture_fit import fit_mixture
+from jaxrel.sampling.draws import split
+from jaxrel.sampling.mixture import Mixture
+from jaxrel.sampling.mixture_fit import fit_proposal
 from jaxrel.sampling.moments import Moments
-from jaxrel.sampling.population import resample
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.status import Status
 
@@ -130,12 +129,12 @@ def final_sample(
 
     def run_stage(before: _Stage) -> _Stage:
         key, fit_key = split(before.key)
-        proposal = defend(_refit(fit_key, known, before, n))
+        proposal = _refit(fit_key, known, before).or_standard(common)
         known_log_weights = jnp.where(common, 0.0, -proposal.log_ratio(known.u))
 
         def add_batch(stage: _Stage) -> _Stage:
             key, draw_key = split(stage.key)
-            u = jnp.where(common, normal(key, (n, limit_state.dim)), proposal.sample(draw_key, n))
+            u = proposal.sample(draw_key, n)
             log_weights = jnp.where(common, 0.0, -proposal.log_ratio(u))
             points, tally = evaluate_proposed(limit_state, u, log_weights, log_guess, stage.tally)
             log_weights += log_indicator(points.value <= 0)
@@ -204,19 +203,17 @@ def _normalised(weights: jax.Array) -> jax.Array:
     return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), 1e-30)
 
 
-def _refit(key: jax.Array, known: _Known, before: _Stage, n: int) -> Mixture:
+def _refit(key: jax.Array, known: _Known, before: _Stage) -> Mixture:
     """The mixture for the known failures together with those of the stage before."""
-    pick_key, fit_key = split(key)
-    picked = resample(pick_key, truncated(before.failures.log_weights), n)
     missed = _normalised(before.missed * known.weights.sum(axis=0))
     of_level, of_scouts, of_stage, of_missed = _SHARES
     old = of_level * known.weights[0] + of_scouts * known.weights[1] + of_missed * missed
-    new = jnp.full(n, of_stage / n) * (before.moments.effective > 0)
-    return fit_mixture(
-        fit_key,
-        jnp.concatenate([known.u, before.failures.particles.u[picked]]),
-        jnp.concatenate([old, new]),
-        jnp.concatenate([known.group, len(known.u) + picked % n]),
+    new = of_stage * _normalised(relative(truncated(before.failures.log_weights)))
+    return fit_proposal(
+        key,
+        jnp.concatenate([known.u, before.failures.particles.u]),
+        jnp.log(jnp.concatenate([old, new])),
+        jnp.concatenate([known.group, len(old) + jnp.arange(len(new))]),
     )
 
 

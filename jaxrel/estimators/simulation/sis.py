@@ -30,10 +30,9 @@ from jaxrel.progress import shows_progress, update
 from jaxrel.result import Tally
 from jaxrel.sampling import conditional
 from jaxrel.sampling.draws import split
-from jaxrel.sampling.mixture import defend
-from jaxrel.sampling.mixture_fit import fit_mixture
+from jaxrel.sampling.mixture_fit import fit_proposal
 from jaxrel.sampling.moments import Moments
-from jaxrel.sampling.population import advance
+from jaxrel.sampling.population import advance, take
 from jaxrel.status import Status
 
 CHAIN_LENGTH = 10
@@ -210,23 +209,25 @@ def _mixture_level(
     log_probability: jax.Array,
 ) -> tuple[Particles, Walk]:
     """The next level, by independent Metropolis-Hastings from a mixture fitted to it."""
-    fit_key, chain_key = split(key)
-    weights, n_chains = tempering.relative(log_weights), len(log_weights) // CHAIN_LENGTH
-    proposal = defend(fit_mixture(fit_key, particles.points.u, weights, particles.ancestor))
+    fit_key, draw_key, chain_key = split(key, 3)
+    n, n_chains = len(log_weights), len(log_weights) // CHAIN_LENGTH
+    proposal = fit_proposal(fit_key, particles.points.u, log_weights, particles.ancestor)
+    # No proposal depends on a chain's state, so the whole level is one batch of calls.
+    u = proposal.sample(draw_key, n)
+    drawn = -proposal.log_ratio(u)
+    points, tally = evaluate_proposed(limit_state, u, drawn, log_probability, walk.tally)
 
-    def step(key: jax.Array, current: Particles, walk: Walk) -> tuple[Particles, Walk]:
-        draw_key, accept_key = split(key)
-        u = proposal.sample(draw_key, n_chains)
-        old, new = -proposal.log_ratio(jnp.concatenate([current.points.u, u])).reshape(2, -1)
-        points, tally = evaluate_proposed(limit_state, u, new, log_probability, walk.tally)
-        (points, _), rate = conditional.accept(
-            accept_key,
-            (current.points, old),
-            (points, new),
-            lambda p: log_factor(p[0].value) + p[1],
-        )
-        walk = walk._replace(tally=tally, acceptance=walk.acceptance + rate / CHAIN_LENGTH)
-        return Particles(points, jnp.arange(n_chains, dtype=jnp.int32)), walk
+    def step(key: jax.Array, current: jax.Array, state: tuple) -> tuple[jax.Array, tuple]:
+        steps, acceptance = state
+        offered = n + steps * n_chains + jnp.arange(n_chains)
+        current, rate = conditional.accept(key, current, offered, lambda rows: merit[rows])
+        return current, (steps + 1, acceptance + rate / CHAIN_LENGTH)
 
-    walk = walk._replace(acceptance=jnp.zeros(()))
-    return advance(chain_key, particles, log_weights, step, walk, n_chains)
+    pool = jax.tree.map(lambda *parts: jnp.concatenate(parts), particles.points, points)
+    held = -proposal.log_ratio(particles.points.u)
+    merit = log_factor(pool.value) + jnp.concatenate([held, drawn])
+    rows, (_, acceptance) = advance(
+        chain_key, jnp.arange(n), log_weights, step, (jnp.zeros((), int), jnp.zeros(())), n_chains
+    )
+    labels = jnp.where(rows < n, particles.ancestor[rows % n], rows - n).astype(jnp.int32)
+    return Particles(take(pool, rows), labels), walk._replace(tally=tally, acceptance=acceptance)
