@@ -79,7 +79,7 @@ def _as_box(problem: Problem) -> BlackBox:
         model = lower(problem).model
     except TypeError:  # JAX cannot trace it.
         return BlackBox(problem.g)
-    at = jax.jit(model.at)
+    at = jax.jit(lambda x: model.at(x))
     # Stored runs are tied to the formula and every number in it, as a tag would tie them.
     formula = re.sub(
         "0x[0-9a-f]+", "", str(jax.make_jaxpr(model.at)(example_point(problem.inputs)))

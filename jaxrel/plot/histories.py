@@ -1,0 +1,89 @@
+"""How an analysis got to its answer."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrel.plot import canvas
+from jaxrel.plot.canvas import BLUE, RED, NothingToDraw
+
+_DECADES_SHOWN = 3
+
+
+def convergence(result: Any, *, reference: float | None = None, ax: Any = None) -> Any:
+    """Draw the surrogate's estimate and bounds against the runs of g, and the final answer.
+
+    Args:
+        result: Of ``meta_is``, ``ak_mcs`` or ``quantile``.
+        reference: A known value, drawn as a line.
+        ax: The axes to draw on.
+    """
+    canvas.check_result(result)
+    history: Any = getattr(result, "history", None)
+    if not hasattr(history, "upper") or not np.size(history.calls):
+        raise NothingToDraw(
+            f"this {result.method} result refined no surrogate; plot.levels draws a simulation"
+        )
+    is_quantile = hasattr(result, "value")
+    final = float(result.value if is_quantile else result.pf)
+    ends = np.array(result.interval(), float)
+    calls, estimate, lower, upper = (
+        np.asarray(getattr(history, name)) for name in ("calls", "estimate", "lower", "upper")
+    )
+    ax = canvas.axes(ax)
+    known = np.array([final, *ends, np.nan if reference is None else reference, *estimate, *upper])
+    if not is_quantile and (positive := known[known > 0]).size:
+        # An early bound is often 0, which a logarithmic axis cannot show.
+        centre, span = final if final > 0 else positive.max(), 10.0**_DECADES_SHOWN
+        floor = max(min(positive.min(), lower.min()), centre / span) / 1.5
+        ax.set(yscale="log", ylim=(floor, min(positive.max(), centre * span) * 1.5))
+        estimate, lower = np.maximum(estimate, floor / 2), np.maximum(lower, floor / 2)
+    band = "bounds from its 95% band"
+    ax.plot(calls, estimate, "o-", ms=3.5, color=BLUE, label="surrogate")
+    ax.fill_between(calls, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=band)
+    if reference is not None:
+        ax.axhline(reference, color="black", linewidth=0.8, linestyle="dotted", label="reference")
+    reach = np.abs(ends - final)[:, None]
+    last = int(result.tally.calls)
+    ax.errorbar(
+        last, final, reach, fmt="s", ms=4, color=RED, capsize=4, label="result, 95% interval"
+    )
+    ax.set(xlabel="runs of g", ylabel="quantile" if is_quantile else "pf", title="Convergence")
+    ax.legend(**canvas.LEGEND)
+    return ax
+
+
+def levels(result: Any, *, ax: Any = None) -> Any:
+    """Draw the probability of each level against its threshold or, for SIS, its width σ.
+
+    Args:
+        result: Of ``subset``, ``sis`` or ``cross_entropy``.
+        ax: The axes to draw on.
+    """
+    canvas.check_result(result)
+    history: Any = getattr(result, "history", None)
+    if not hasattr(history, "threshold"):
+        raise NothingToDraw(f"this {result.method} result has no levels")
+    threshold, probability = np.asarray(history.threshold), np.asarray(history.probability)
+    kept = np.isfinite(threshold) & (probability > 0)
+    if not kept.any():
+        raise NothingToDraw(f"this {result.method} result reached no level")
+    method = getattr(result, "choice", result.method)
+    smoothed = method in ("sis", "cross_entropy") and not getattr(result, "used_subset", False)
+    ax = canvas.axes(ax)
+    ax.semilogy(threshold[kept], probability[kept], "o-", ms=4, color=BLUE, label="levels")
+    if (pf := float(result.pf)) > 0:
+        reach = np.abs(np.array(result.interval(), float) - pf)[:, None]
+        ax.errorbar(0, pf, reach, fmt="s", ms=4, color=RED, capsize=4, label="pf, 95% interval")
+    ax.xaxis.set_inverted(True)
+    ax.set(
+        xlabel="width σ of the smoothed level" if smoothed else "threshold on g",
+        ylabel="probability of the level",
+        title="Levels",
+    )
+    ax.legend(**canvas.LEGEND)
+    return ax
+
+
+def design_path(result: Any, *, ax: Any = None) -> Any:
+    raise NotImplementedError
