@@ -11,6 +11,7 @@ from jaxrel.gradients.autodiff import in_blocks
 from jaxrel.model.limit_state import LimitState
 
 _BATCHES = 512
+SCATTER_ROWS = _BATCHES + 2
 
 
 class Terms(NamedTuple):
@@ -73,16 +74,17 @@ def total_and_scatter(terms: Terms, moving: Any, fixed: Any) -> Any:
     return jax.tree.map(stack, totals)
 
 
+def spread(scatter: jax.Array) -> jax.Array:
+    """The variance of the gradient of log pf, from the rows of `total_and_scatter`."""
+    return jnp.sum(scatter[2:] ** 2, axis=0)
+
+
 def relative_variance(scatter: jax.Array, cov: jax.Array) -> jax.Array:
     """var(pf · s) / pf² from the rows of `total_and_scatter`, by the delta method."""
-    gradient, cross, residuals = scatter[0], scatter[1], scatter[2:]
-    spread = jnp.sum(residuals**2, axis=0)
+    gradient, cross, own = scatter[0], scatter[1], spread(scatter)
     # cov is estimated apart from the residuals, so their covariance is held to what is possible.
-    bound = jnp.sqrt(spread) * cov
-    return spread + 2 * gradient * jnp.clip(cross, -bound, bound) + (gradient * cov) ** 2
-
-
-SCATTER_ROWS = _BATCHES + 2
+    bound = jnp.sqrt(own) * cov
+    return own + 2 * gradient * jnp.clip(cross, -bound, bound) + (gradient * cov) ** 2
 
 
 def _accumulate(of_block: Callable[..., Any], terms: Terms, block: int) -> Any:

@@ -34,6 +34,10 @@ class Approximation(FormResult):
         """The fields that have a derivative, as functions of the problem and its design points."""
         return first_order_fields(limit_state, modes)
 
+    def log_pf_tangent(self, perturbation: Perturbation) -> jax.Array:
+        """The tangent of log pf, which `sensitivity` asks of a result with no failure sample."""
+        return self._tangents(perturbation)["log_pf"]
+
     def _tangents(self, perturbation: Perturbation) -> dict[str, Any]:
         factor = require(
             self._found.any() & jnp.isfinite(self.index),
@@ -135,6 +139,7 @@ def first_order_fields(
         log_rest = _complement(log_union)
         log_pf = jnp.where(inverted, log_rest, log_union)
         index = -sign * from_log_tails(log_union, log_rest)
+        index = jnp.where(jnp.isneginf(modes.beta[0]), -jnp.inf, index)
         log_bounds = jnp.where(inverted, _complement(log_bounds)[::-1], log_bounds)
     weights = jax.nn.softmax(jax.lax.stop_gradient(log_modes))
     importance = weights @ _importance(limit_state.inputs, modes)

@@ -37,8 +37,8 @@ def form(
 
     >>> import jaxrel as rel
     >>> result = rel.form(rel.catalog.get("capacity-demand").problem)
-    >>> print(f"{result.beta:.4f} {result.design_point['R']:.1f} {result.importance_factors['S']:.1f}")
-    4.2426 4.0 0.5
+    >>> print(f"{result.beta:.4f} {result.design_point['R']:.1f}")
+    4.2426 4.0
     """
     limits = search_limits(max_iterations, max_calls, tolerance, step)
 

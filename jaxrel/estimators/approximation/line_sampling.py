@@ -34,8 +34,6 @@ from jaxrel.sampling.draws import normal, split, uniform
 _BLOCK = 256
 _REACH = 6.0
 _WIDEST = 2.0
-_PLAIN_SHARE = 0.05
-"""Lines drawn without curvature. They bound the weights where the paraboloid is a poor guide."""
 
 
 @shows_progress
@@ -108,7 +106,6 @@ def _sample(
     # The failure region around a failing origin has no parts to share out.
     first_only = jnp.arange(len(centres.shares)) == 0
     centres = centres._replace(shares=jnp.where(search.origin_fails, first_only, centres.shares))
-    plain_share = jnp.where(search.origin_fails, 0.5, _PLAIN_SHARE) if curvature else 1.0
     if curvature:
         modes = located(search, limit_state.inputs)["modes"]
         modes = modes._replace(used=modes.used & (centres.shares > 0))
@@ -116,6 +113,10 @@ def _sample(
             Slopes(limit_state, step), modes, _principal_axes, goal.max_calls, search.tally
         )
         search, spreads = search._replace(tally=tally), _spreads(centres.beta, curvatures)
+        # Some lines ignore the curvature. They bound the weights where the paraboloid is a poor
+        # guide, and the more it narrows the sample, the more of them it takes.
+        narrowest = spreads.min(axis=1)
+        plain_shares = jnp.where(search.origin_fails, 0.5, jnp.clip(0.8 - narrowest, 0.05, 0.5))
     # A system's failure sample needs its components, which takes one more call a line.
     extra = 0 if limit_state.system is None else n
 
@@ -124,6 +125,7 @@ def _sample(
         labels = draw_labels(label_key, centres.shares, n)
         base, log_weights = normal(base_key, (n, limit_state.dim)), -jnp.log(centres.shares[labels])
         if curvature:
+            plain_share = plain_shares[labels]
             plain = uniform(plain_key, (n,)) < plain_share
             base, log_ratio = _stretch(base, labels, plain, spreads, axes)
             log_weights -= jnp.logaddexp(jnp.log(plain_share), jnp.log1p(-plain_share) + log_ratio)
@@ -179,7 +181,7 @@ def _stretch(
 
 
 def _lines(centres: Centres, labels: jax.Array, base: jax.Array) -> Lines:
-    """Lines through ``base``, each from where it lies deeper behind its own plane than any other."""
+    """Lines through ``base``, each from where it lies deepest behind its own plane."""
     direction, beta = centres.alpha[labels], centres.beta[labels]
     base = base - jnp.sum(base * direction, axis=1, keepdims=True) * direction
     index = jnp.arange(len(centres.beta))

@@ -23,7 +23,7 @@ _POINTS = 4096
 
 
 class Union(NamedTuple):
-    """Logarithms of probabilities."""
+    """Logarithms of probabilities. Only ``total`` is differentiated."""
 
     total: jax.Array
     bounds: jax.Array
@@ -32,11 +32,8 @@ class Union(NamedTuple):
 
 
 def union(modes: Modes) -> Union:
-    """The probability that some mode fails; the used ones come first. ``total`` has a derivative."""
+    """The probability that some mode fails, if the used ones come first."""
     rows, width, dim = modes.normals.shape
-    if rows * width == 1:
-        alone = jnp.where(modes.used, log_cdf(-modes.offsets[:, 0]), -jnp.inf)
-        return Union(alone[0], jnp.repeat(alone, 2), alone)
     # Conditioning is accurate when the planes through the design point come first.
     order = jnp.argsort(-modes.multipliers, axis=1)
     normals = jnp.take_along_axis(modes.normals, order[..., None], axis=1)
@@ -117,7 +114,7 @@ def _union(normals: jax.Array, offsets: jax.Array, used: jax.Array) -> Union:
 def _union_jvp(primals: tuple, tangents: tuple) -> tuple[Union, Union]:
     """The probability swept by each plane, over the part of it that bounds the union."""
     normals, offsets, used = primals
-    rows, width, dim = normals.shape
+    _, width, dim = normals.shape
     value, lattice = _union(*primals), _lattice(width, dim)
 
     def add_face(index: jax.Array, faces: tuple) -> tuple:
