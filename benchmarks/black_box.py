@@ -77,6 +77,7 @@ def store_rows(directory: Path, filled: int, runs: int) -> Iterator[list]:
         start = time.perf_counter()
         for u in batches:
             jax.block_until_ready(evaluate(limit_state, u, tally, np.ones(batch, bool)))
+        limit_state.model.release()
         return 1e3 * (time.perf_counter() - start) / runs
 
     def first(x: dict) -> float:

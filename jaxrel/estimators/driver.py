@@ -74,6 +74,7 @@ def report(outcome: Outcome, limit_state: LimitState) -> None:
     """Outside ``jit`` and ``vmap``, raise on a model error and warn of any other trouble."""
     if options.is_traced(outcome.code):
         return
+    limit_state.model.release()
     limit_state.raise_if_halted(outcome.tally)
     if outcome.status != Status.CONVERGED:
         warn(f"{outcome.method}: {outcome.message}", ConvergenceWarning)

@@ -48,6 +48,9 @@ class Model(eqx.Module):
         """Whether the problem is a system, but the model gives only its combined value."""
         return False
 
+    def release(self) -> None:
+        """The analysis is over: close what was held open for it."""
+
     def last_error(self) -> BaseException | None:
         """What to raise if the model itself halted the analysis."""
         return None

@@ -36,7 +36,7 @@ def register(job: Job) -> np.ndarray:
         # The caller's own jit keeps the number as a constant, and may run at any later time.
         _in_users_programs.add(number)
     else:
-        weakref.finalize(handle, _jobs.pop, number, None)
+        weakref.finalize(handle, lambda: _jobs.pop(number).release_store())
         # Under vmap nothing waits for the result, so the program can outlast the analysis.
         _recent_handles.append(handle)
     return handle
@@ -75,6 +75,9 @@ class HostModel(Model):
         values, counts = _call_host(*operands, width=self.width)
         return Runs(values, counts[0].astype(int), counts[1].astype(int), counts[2] > 0)
 
+    def release(self) -> None:
+        _jobs[int(self.handle)].release_store()
+
     def last_error(self) -> BaseException | None:
         job = _jobs[int(self.handle)]
         job.watch.delivered()
@@ -99,9 +102,11 @@ def _serve(handle: Any, rows: Any, active: Any, params: list[Any]) -> tuple[np.n
     evaluated = reused = 0
     error: BaseException | None = None
     try:
+        chosen = np.asarray(active)
         if number in _in_users_programs:
             job.watch.restart()
-        chosen = np.asarray(active)
+        elif chosen.any():
+            job.hold_store()
         if chosen.any():
             arguments = job.arguments([np.asarray(leaf) for leaf in params])
             batch = Batch(job, widen(np.asarray(rows)[chosen]), arguments)
@@ -113,6 +118,7 @@ def _serve(handle: Any, rows: Any, active: Any, params: list[Any]) -> tuple[np.n
         error = caught
     if error is not None:
         job.error = error
+        job.release_store()
         if isinstance(error, KeyboardInterrupt) and on_main_thread():
             job.watch.redeliver()
     return values, np.array([evaluated, reused, error is not None], np.int32)

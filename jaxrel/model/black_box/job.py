@@ -1,5 +1,6 @@
 """A black box bound to a problem: all that the host needs to run a batch."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from jaxrel.model.black_box.closure import Held
 from jaxrel.model.black_box.executors import Pool
 from jaxrel.model.black_box.interrupts import Watch
+from jaxrel.model.store.database import open_store
 from jaxrel.model.store.identity import Case, to_json
 from jaxrel.model.store.variables import Variables
 from jaxrel.model.systems import System, as_real_array, check_output_shape, combine
@@ -37,6 +39,19 @@ class Job:
     error: BaseException | None = None
     """What stopped the last batch."""
     warned: bool = False
+    _open: list[contextlib.ExitStack] = dataclasses.field(default_factory=list)
+
+    def hold_store(self) -> None:
+        """Keep the store open between batches: its last close takes milliseconds to flush."""
+        if self.store is not None and not self._open:
+            holder = contextlib.ExitStack()
+            holder.enter_context(open_store(self.store, self.variables))
+            self._open.append(holder)
+
+    def release_store(self) -> None:
+        """Leave the store as one complete file."""
+        while self._open:
+            self._open.pop().close()
 
     def arguments(self, numbers: list[np.ndarray]) -> tuple[Any, ...]:
         """What follows the point in a call of ``fn``."""

@@ -45,7 +45,7 @@ class Run(NamedTuple):
 
 
 class Database:
-    """An open store, for use on one thread."""
+    """An open store, for use by one thread at a time."""
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
         self._execute, self._connection, self.path = connection.execute, connection, path
@@ -196,7 +196,11 @@ def open_store(path: Path, variables: Variables | None = None) -> Iterator[Datab
     immutable = "?immutable=1" if sealed and not Path(f"{path}-wal").exists() else ""
     try:
         connection = sqlite3.connect(
-            path.as_uri() + immutable, _BUSY_SECONDS, isolation_level=None, uri=True
+            path.as_uri() + immutable,
+            _BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
         )
         with contextlib.closing(connection):
             database = Database(connection, path)

@@ -31,6 +31,8 @@ def evaluate(inputs, points):
     def run(box, active=(True,) * 8, **problem):
         limit_state = lower(rel.Problem(box, inputs, **problem))
         found, tally = _evaluate(limit_state, points, np.array(active))
+        jax.block_until_ready(tally)
+        limit_state.model.release()
         limit_state.raise_if_halted(tally)
         return np.asarray(found.value), tally
 

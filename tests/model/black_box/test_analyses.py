@@ -1,0 +1,100 @@
+"""Whole analyses of a black box. The contract suite checks the counts of every estimator."""
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxrel as rel
+
+PF = norm.cdf(-6 / math.sqrt(2))
+
+
+def capacity_demand(box, mean=7.0, **options):
+    inputs = {"R": rel.Normal(mean=mean, std=1.0), "S": rel.Normal(mean=1.0, std=1.0)}
+    return rel.Problem(box, inputs, **options)
+
+
+def margin(x):
+    return x["R"] - x["S"]
+
+
+def assert_near(result, pf):
+    assert abs(result.pf / pf - 1) < 4 * result.cov
+
+
+@pytest.mark.parametrize("crash", [1, 12, 30])
+def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store, crash):
+    runs = []
+
+    def solver(x):
+        runs.append(x)
+        if len(runs) == crash:
+            raise OSError("the licence server is down")
+        return margin(x)
+
+    problem = capacity_demand(rel.BlackBox(solver, store=store))
+    with pytest.raises(rel.ModelError) as caught:
+        rel.meta_is(key, problem)
+    assert isinstance(caught.value.__cause__, OSError)
+    resumed = rel.meta_is(key, problem)
+    unbroken = rel.meta_is(key, capacity_demand(rel.BlackBox(margin)))
+    assert resumed.pf == unbroken.pf and resumed.n_reused == crash - 1
+    assert len(runs) == unbroken.n_calls + 1 == crash + resumed.n_calls
+    assert [path.name for path in store.parent.iterdir()] == [store.name]
+
+
+def test_stored_runs_start_a_new_analysis(key, store):
+    problem = capacity_demand(rel.BlackBox(margin, store=store))
+    first = rel.meta_is(key, problem)
+    again = rel.meta_is(jax.random.key(1), problem, design=rel.load_runs(problem).design)
+    assert len(again.surrogate.y) >= first.n_calls > again.n_calls
+    assert_near(again, PF)
+
+
+def test_meta_is_keeps_every_worker_busy(key):
+    """A batch that is not a multiple of the workers would leave some waiting at the barrier."""
+    together = threading.Barrier(6, timeout=30)
+    with ThreadPoolExecutor(6) as pool:
+        box = rel.BlackBox(lambda x: (together.wait(), margin(x))[1], executor=pool)
+        assert_near(rel.meta_is(key, capacity_demand(box)), PF)
+
+
+@pytest.mark.parametrize(("on_nan", "side"), [("fail", -1), ("safe", 1)])
+def test_runs_that_raise_do_not_poison_the_surrogate(key, on_nan, side):
+    raised = []
+
+    def solver(x):
+        if (margin(x) < -0.5) if side < 0 else (margin(x) > 8):
+            raised.append(x)
+            raise ArithmeticError("no equilibrium")
+        return margin(x)
+
+    result = rel.meta_is(key, capacity_demand(rel.BlackBox(solver), on_nan=on_nan))
+    assert_near(result, PF)
+    assert result.n_nan == len(raised) > 0 and result.n_calls < 150
+    mean, _ = result.surrogate.predict({"R": np.array([5.0]), "S": np.array([4.0])})
+    assert mean[0] == pytest.approx(1.0, abs=0.2)
+
+
+def test_the_score_gradient_makes_no_run(key):
+    runs = []
+    box = rel.BlackBox(lambda x: (runs.append(x), margin(x))[1])
+
+    def analyse(mean):
+        result = rel.meta_is(key, capacity_demand(box, mean))
+        return result.pf, result
+
+    gradient, result = jax.grad(analyse, has_aux=True)(7.0)
+    assert gradient == pytest.approx(-3.481e-5, rel=5 * result.cov)
+    assert len(runs) == result.n_calls
+
+
+def test_a_parameter_of_a_black_box_has_no_silent_zero_derivative(key):
+    box = rel.BlackBox(lambda x, shift: margin(x) + shift)
+    with pytest.raises(ValueError, match="(?i)black.?box"):
+        jax.grad(lambda shift: rel.meta_is(key, capacity_demand(box, params=shift)).pf)(0.0)
