@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     FORMULA_UNDEFINED = 10
     INFEASIBLE = 11
     TOO_MANY_POINTS = 12
+    CHECK_FAILED = 13
 
     @property
     def message(self) -> str:
@@ -68,6 +69,10 @@ _MESSAGES = {
     Status.FORMULA_UNDEFINED: (
         "the formula has no value for these curvatures, so the FORM result is kept: use "
         "line_sampling or another simulation method"
+    ),
+    Status.CHECK_FAILED: (
+        "an independent analysis of the design does not confirm its reliability: see checks, and "
+        "use method='sis' or raise max_calls"
     ),
     Status.INFEASIBLE: (
         "no design was found that meets every constraint, so this is the least infeasible: "
