@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.sampling.draws import split
-from jaxrel.sampling.kmeans import kmeans
+from jaxrel.sampling.draws import normal, split
+from jaxrel.sampling.kmeans import seed_centres
 from jaxrel.sampling.mixture import Mixture, defend, inner
 from jaxrel.sampling.population import resample
 
 # Mixtures of these sizes are fitted side by side, as one list of components.
-_SIZES = np.array([1, 2, 4, 16])
+_SIZES = np.array([1, 2, 6, 16])
 _OWNER = np.repeat(np.arange(len(_SIZES)), _SIZES)
 _FIRST = np.cumsum(_SIZES) - _SIZES
 _MOST = int(_SIZES[-1])
@@ -21,6 +21,9 @@ _STEPS, _STEPS_ON_ALL = 10, 2
 _HELD_OUT_ONE_IN = 4
 _PRIOR_POINTS = 2.0
 _LEAST_SHARE = 1e-4
+_LEADING, _POWER_STEPS = 8, 6
+# Up to this dimension, means have too little noise to be worth filtering.
+_FEW_DIMENSIONS = 4
 _ROWS, _ROWS_A_DIMENSION = 1024, 80
 
 
@@ -28,6 +31,14 @@ class _Data(NamedTuple):
     u: jax.Array
     effective: jax.Array
     prior_variance: jax.Array
+    leading: jax.Array
+    """In rows, the directions in which the points stand out from noise, shortened if in doubt."""
+    sign: jax.Array
+    """±1, by group."""
+
+    def signal(self, rows: jax.Array) -> jax.Array:
+        """The part of each row that lies along the leading directions."""
+        return rows if rows.shape[1] <= _FEW_DIMENSIONS else rows @ self.leading.T @ self.leading
 
 
 def fit_proposal(key: jax.Array, u: jax.Array, log_weights: jax.Array, group: jax.Array) -> Mixture:
@@ -54,7 +65,10 @@ def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Arr
     variance = weights @ (u - weights @ u) ** 2
     # Points that all coincide say nothing of the region's width.
     variance = jnp.where(variance > _least_variance() ** 2, variance, 1.0)
-    data = _Data(u, effective, jnp.minimum(variance, 1.0))
+    basis_key, seed_key = split(key)
+    sign = 1.0 - 2 * (group // _HELD_OUT_ONE_IN % 2).astype(float)
+    leading = _leading_directions(basis_key, u, weights)
+    data = _Data(u, effective, jnp.minimum(variance, 1.0), leading, sign)
     held_out = jnp.where(group % _HELD_OUT_ONE_IN == 0, weights, 0.0)
     held_out = jnp.where(held_out.sum() < 0.6, held_out, 0.0)
     membership = (np.arange(len(_SIZES))[:, None] == _OWNER).astype(float)
@@ -70,7 +84,8 @@ def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Arr
         used = jnp.where(training, weights - held_out, weights)
         return _maximise(data, relative * (used / used.sum() / totals)[_OWNER]), scores
 
-    centres, _ = kmeans(key, u, weights, _MOST, _MOST)
+    # Among many dimensions, distances between raw points are mostly noise.
+    centres = seed_centres(seed_key, 0.8 * data.signal(u) + 0.2 * u, weights, _MOST, _MOST)
     sizes = _SIZES[_OWNER].astype(float)
     means = centres[np.arange(len(_OWNER)) - _FIRST[_OWNER]]
     scales = jnp.sqrt(variance) * sizes[:, None] ** (-1 / dim)
@@ -84,15 +99,42 @@ def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Arr
     return chosen._replace(shares=shares / shares.sum())
 
 
+def _leading_directions(key: jax.Array, u: jax.Array, weights: jax.Array) -> jax.Array:
+    """The top eigenvectors of the second moment. The last one's eigenvalue stands for the noise."""
+
+    def second_moment(basis: jax.Array) -> jax.Array:
+        return u.T @ (weights[:, None] * (u @ basis))
+
+    start = normal(key, (u.shape[1], min(_LEADING, u.shape[1])))
+    basis = jax.lax.fori_loop(
+        0, _POWER_STEPS, lambda _, basis: jnp.linalg.qr(second_moment(basis))[0], start
+    )
+    sizes, rotation = jnp.linalg.eigh(basis.T @ second_moment(basis))
+    belief = jnp.clip(2 * (sizes / jnp.maximum(sizes[0], 1e-6) - 1), 0, 1)
+    return (basis @ rotation * jnp.sqrt(belief)).T
+
+
+def _denoised(data: _Data, own: jax.Array, means: jax.Array) -> jax.Array:
+    """James-Stein shrinkage toward the leading directions; two halves' difference is the noise.
+
+    An error e in a mean multiplies the weights' variance by exp(‖e‖²).
+    """
+    signal, signed = data.signal(means), own * data.sign
+    noise = jnp.sum((signed @ data.u - signed.sum(axis=1, keepdims=True) * signal) ** 2, axis=1)
+    size = jnp.sum((means - signal) ** 2, axis=1)
+    return signal + jnp.maximum(1 - noise / (size + 1e-12), 0)[:, None] * (means - signal)
+
+
 def _maximise(data: _Data, responsibility: jax.Array) -> Mixture:
     """The M step. A prior keeps a component from collapsing, and an empty one is dropped."""
     u, dim = data.u, data.u.shape[1]
     mass = responsibility.sum(axis=1, keepdims=True)
     own = responsibility / jnp.maximum(mass, 1e-30)
-    means, squares = jnp.split(inner(own, jnp.hstack([u, u**2]).T), 2, axis=1)
+    raw, squares = jnp.split(inner(own, jnp.hstack([u, u**2]).T), 2, axis=1)
+    means = raw if dim <= _FEW_DIMENSIONS else _denoised(data, own, raw)
     points = data.effective * mass
     trust = points / (points + _PRIOR_POINTS)
-    variance = trust * (squares - means**2) + (1 - trust) * data.prior_variance
+    variance = trust * (squares - raw**2 + (raw - means) ** 2) + (1 - trust) * data.prior_variance
     variance = jnp.maximum(variance, _least_variance())
 
     # A coordinate keeps its own variance only as far as it stands out from the sampling noise.

@@ -99,7 +99,7 @@ def _compiled(
         sharpness = tempering.sharpen(level, overlap)
         points, rows = level.particles
         log_weights, log_guess = level.reweight(tempering.log_smoothed(points.value, sharpness))
-        proposal = fit_proposal(fit_key, points.u, truncated(log_weights), rows)
+        proposal = fit_proposal(fit_key, points.u, truncated(log_weights, limit_state.dim), rows)
 
         u = proposal.sample(draw_key, plan.n)
         log_weights = -proposal.log_ratio(u)

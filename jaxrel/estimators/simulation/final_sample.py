@@ -30,6 +30,8 @@ _LAST_STAGE, _LAST_STAGE_OF_ONE_PASS = 4, 3
 _FEWEST_EFFECTIVE = 50.0
 # A proposal is fitted again if one of its samples has a relative variance above this.
 _EFFICIENT = 15.0
+# Beyond this relative variance, the weights' tail is too heavy for any error bar.
+_HOPELESS = 2000.0
 _LOG_NEGLIGIBLE = math.log(1e-3)
 _FARTHEST_BETA = 8.0
 # The shares of a fit that go to the last level, the scouts, the stage before, and what it missed.
@@ -75,10 +77,16 @@ def evaluate_proposed(
     return limit_state.evaluate(u, tally, log_weights > log_scale + _LOG_NEGLIGIBLE)
 
 
-def truncated(log_weights: jax.Array) -> jax.Array:
-    """Log weights capped at √n times their mean (Ionides, "Truncated importance sampling")."""
-    count = jnp.maximum(jnp.sum(log_weights > -jnp.inf, dtype=float), 1)
-    return jnp.minimum(log_weights, jax.nn.logsumexp(log_weights) - jnp.log(count) / 2)
+def truncated(log_weights: jax.Array, dim: int) -> jax.Array:
+    """Log weights for a fit, capped so that no point's own noise can pull a mean far.
+
+    The cap is √n times the mean (Ionides, "Truncated importance sampling"), or a share of 1/2d.
+    """
+    count = jnp.sum(log_weights > -jnp.inf, dtype=float)
+    log_parts = jnp.log(jnp.maximum(jnp.sqrt(count), jnp.clip(count / 4, 1, 2 * dim)))
+    for _ in range(2):
+        log_weights = jnp.minimum(log_weights, jax.nn.logsumexp(log_weights) - log_parts)
+    return log_weights
 
 
 def final_sample(
@@ -90,7 +98,7 @@ def final_sample(
     goal: Goal,
     plan: Plan,
     level_cov: Any,
-    tolerable: float = math.inf,
+    tolerable: float = _HOPELESS,
 ) -> SimulationResult:
     """Sample until the goal is met, or a sample's relative variance proves above ``tolerable``.
 
@@ -207,8 +215,11 @@ def _refit(key: jax.Array, known: _Known, before: _Stage) -> Mixture:
     """The mixture for the known failures together with those of the stage before."""
     missed = _normalised(before.missed * known.weights.sum(axis=0))
     of_level, of_scouts, of_stage, of_missed = _SHARES
-    old = of_level * known.weights[0] + of_scouts * known.weights[1] + of_missed * missed
-    new = of_stage * _normalised(relative(truncated(before.failures.log_weights)))
+    dim = known.u.shape[1]
+    # A lone missed point would only be memorised, which would hide it from the check.
+    missed = jnp.minimum(of_missed * missed, 0.1 / dim)
+    old = of_level * known.weights[0] + of_scouts * known.weights[1] + missed
+    new = of_stage * _normalised(relative(truncated(before.failures.log_weights, dim)))
     return fit_proposal(
         key,
         jnp.concatenate([known.u, before.failures.particles.u]),
