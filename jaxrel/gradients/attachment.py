@@ -1,5 +1,6 @@
 """Give finished results derivatives that are worked out only when JAX asks for them."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -117,6 +118,7 @@ _refused = Primitive("no_derivative")
 _refused.multiple_results = True
 
 
+@functools.partial(jax.jit, static_argnames="kinds")
 def _all_nan(anchor: jax.Array, *, kinds: tuple) -> list[jax.Array]:
     return [jnp.full(jnp.shape(anchor) + shape, jnp.nan, dtype) for shape, dtype in kinds]
 

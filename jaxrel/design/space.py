@@ -1,0 +1,183 @@
+"""A design of any shape as a vector of numbers near 1, and the cheap functions on it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.model.jax_model import _NOT_TRACEABLE
+
+MAX_VARIABLES = 1000
+
+
+class Space:
+    """The designs within bounds. The optimiser's x is (design − start) / scale."""
+
+    def __init__(self, start: Any, bounds: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(start)
+        self._shapes = [np.shape(leaf) for leaf in leaves]
+        self._start = self._vector("start", start)
+        if not 0 < self._start.size <= MAX_VARIABLES:
+            raise ValueError(
+                f"start must hold 1 to {MAX_VARIABLES:,} numbers, not {self._start.size:,}; for "
+                "more, use Optax on jax.grad"
+            )
+        low, high = self._read_bounds(bounds, start)
+        self._require(np.isfinite(self._start), "start must be finite")
+        self._require(low <= high, "the lower bound must not exceed the upper")
+        inside = (low <= self._start) & (self._start <= high)
+        self._require(inside, "start must lie within bounds=(low, high)", low, high)
+        size, width = 2 * np.abs(self._start), high - low
+        bounded = np.isfinite(width) & (width > 0)
+        width = np.where(bounded, width, 1.0)
+        fitted = np.where(size > 0, np.clip(size, width / 100, width), width)
+        self.scale = np.where(bounded, fitted, np.where(size > 0, size, 1.0))
+        self._limits = low, high
+        self.low, self.high = (low - self._start) / self.scale, (high - self._start) / self.scale
+
+    @property
+    def size(self) -> int:
+        """The number of design variables."""
+        return self._start.size
+
+    @property
+    def leaf_of(self) -> np.ndarray:
+        """For each variable, the leaf of the design that holds it."""
+        return np.repeat(np.arange(len(self._shapes)), [int(np.prod(s)) for s in self._shapes])
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The design's numbers at x, which rounding never takes past a bound."""
+        return np.clip(self._start + self.scale * x, *self._limits)
+
+    def design(self, x: np.ndarray) -> Any:
+        """The design at x; x may have leading axes."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._tree(self.values(x)))
+
+    def slopes(self, gradient: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
+        """A gradient in the design's own shape as one in x."""
+        leaves = [np.reshape(leaf, (*batch, -1)) for leaf in jax.tree.leaves(gradient)]
+        return np.concatenate(leaves, axis=-1) * self.scale
+
+    def describe(self, x: np.ndarray) -> str:
+        """The design at x, for a message."""
+        return str(jax.tree.map(lambda leaf: leaf.round(10).tolist(), self._tree(self.values(x))))
+
+    def differences(self, function: Callable[..., Any], x: np.ndarray, step: float) -> np.ndarray:
+        """The Jacobian of ``function`` by central differences that stay within the bounds."""
+        columns = []
+        for i, shift in enumerate(step * np.eye(self.size)):
+            ahead, behind = np.minimum(x + shift, self.high), np.maximum(x - shift, self.low)
+            span = ahead[i] - behind[i]
+            columns.append((function(ahead) - function(behind)) / span if span else 0 * function(x))
+        return np.stack(columns, axis=-1)
+
+    def _tree(self, vector: np.ndarray) -> Any:
+        parts = [vector[..., self.leaf_of == i] for i in range(len(self._shapes))]
+        pairs = zip(parts, self._shapes, strict=True)
+        return self._structure.unflatten([p.reshape(vector.shape[:-1] + s) for p, s in pairs])
+
+    def _vector(self, name: str, tree: Any) -> np.ndarray:
+        """The numbers of a tree like the design, or of one number that stands for them all."""
+        if np.isscalar(tree) or getattr(tree, "shape", None) == ():
+            leaves = [tree] * len(self._shapes)
+        elif jax.tree_util.treedef_is_leaf(self._structure):
+            leaves = [tree]
+        else:
+            try:
+                leaves = self._structure.flatten_up_to(tree)
+            except ValueError:
+                # Lists, tuples and vectors of scalars stand for one another.
+                if isinstance(tree, dict) or np.shape(tree) != (len(self._shapes),):
+                    raise ValueError(f"{name} must be shaped like start, not {tree!r}") from None
+                leaves = list(tree)
+        parts = [np.zeros(0)]
+        for leaf, shape in zip(leaves, self._shapes, strict=True):
+            array = np.asarray(leaf)
+            if array.dtype.kind not in "iuf":
+                raise TypeError(f"{name} must hold real numbers, not {leaf!r}")
+            if array.shape not in ((), shape):
+                raise ValueError(f"{name} must be shaped like start: {shape}, not {array.shape}")
+            parts.append(np.broadcast_to(array, shape).ravel())
+        return np.concatenate(parts).astype(np.float64)
+
+    def _read_bounds(self, bounds: Any, start: Any) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(bounds, dict) and isinstance(start, dict):
+            if unknown := [name for name in bounds if name not in start]:
+                raise ValueError(f"bounds names {unknown}, which start does not have")
+            pairs = {name: _ends(bounds.get(name)) for name in start}
+            low, high = ({name: pair[side] for name, pair in pairs.items()} for side in (0, 1))
+        else:
+            low, high = _ends(bounds)
+        return self._vector("the lower bound", low), self._vector("the upper bound", high)
+
+    def _require(self, holds: np.ndarray, demand: str, *bounds: np.ndarray) -> None:
+        if holds.all():
+            return
+        i = int(np.argmin(holds))
+        paths = jax.tree.flatten_with_path(self._tree(self._start))[0]
+        leaf = self.leaf_of[i]
+        index = np.unravel_index(i - np.argmax(self.leaf_of == leaf), self._shapes[leaf])
+        place = jax.tree_util.keystr(paths[leaf][0]) + "".join(f"[{j}]" for j in index)
+        limits = f", outside [{bounds[0][i]:g}, {bounds[1][i]:g}]" if bounds else ""
+        raise ValueError(f"{demand}: see start{place} = {self._start[i]:g}{limits}")
+
+
+def _ends(pair: Any) -> tuple[Any, Any]:
+    if pair is None:
+        return -np.inf, np.inf
+    if not isinstance(pair, Sequence | np.ndarray | jax.Array) or len(pair) != 2:
+        raise TypeError(
+            "bounds must be a pair (low, high), each a number or shaped like start; for a dict "
+            f"design it may be a dict of such pairs. It cannot hold {pair!r}"
+        )
+    return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+
+
+class Smooth:
+    """A cheap function of the design with its Jacobian, by autodiff if JAX can trace it."""
+
+    def __init__(self, name: str, function: Callable[[Any], Any], space: Space) -> None:
+        self._name, self._function, self._space = name, function, space
+        self._last: tuple[bytes, tuple[np.ndarray, np.ndarray]] | None = None
+        self._values(np.zeros(space.size))
+
+        def twice(design: Any) -> tuple[jax.Array, jax.Array]:
+            values = jnp.asarray(function(design), float).ravel()
+            return values, values
+
+        self._compiled: Any = jax.jit(jax.jacrev(twice, has_aux=True))
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._last is None or self._last[0] != x.tobytes():
+            self._last = x.tobytes(), self._with_jacobian(x)
+        return self._last[1]
+
+    def _with_jacobian(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._compiled is not None:
+            try:
+                jacobian, values = self._compiled(self._space.design(x))
+            except _NOT_TRACEABLE:
+                self._compiled = None
+            else:
+                slopes = self._space.slopes(jacobian, values.shape)
+                if np.isfinite(slopes).all():
+                    return self._finite(np.asarray(values), x), slopes
+        step = float(jnp.finfo(float).eps) ** (1 / 3)
+        return self._values(x), self._space.differences(self._values, x, step)
+
+    def _values(self, x: np.ndarray) -> np.ndarray:
+        values = np.asarray(self._function(self._space.design(x)))
+        if values.dtype.kind not in "iuf":
+            raise TypeError(f"{self._name} must return real numbers, not {values!r}")
+        return self._finite(values.ravel(), x)
+
+    def _finite(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if not np.isfinite(values).all():
+            what = "NaN" if np.isnan(values).any() else "infinite"
+            raise ValueError(
+                f"{self._name} is {what} at the design {self._space.describe(x)}: mend it, or "
+                "narrow the bounds"
+            )
+        return values.astype(np.float64)
