@@ -141,12 +141,13 @@ def test_a_missing_extra_is_named(jaxrel, monkeypatch):
     assert "'plot' extra" in jaxrel("run", "cubic", "--plot", "summary.png")[2]
 
 
-def test_a_changed_jax_formula_does_not_reuse_the_store(jaxrel):
+@pytest.mark.parametrize("original", [MODEL, SOLVER], ids=["jax", "python"])
+def test_an_edited_g_does_not_reuse_the_store(jaxrel, original):
     def reused(model):
         output = jaxrel("run", "model.py", *CHEAP, "--store", "runs", "--json", model=model)[1]
         return json.loads(output)["n_reused"] > 0
 
-    changed = [MODEL.replace('- x["S"]', f'- {k} * x["S"]') for k in (1.1, 1.2, 1.1)]
+    changed = [original.replace('- x["S"]', f'- {k} * x["S"]') for k in (1.1, 1.2, 1.1)]
     assert [reused(model) for model in changed] == [False, False, True]
 
 

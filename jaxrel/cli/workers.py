@@ -10,6 +10,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def boxed(
     if workers is None and store is None:
         yield problem
         return
-    box = _as_box(problem)
+    box = _as_box(problem, source)
     if workers is not None and box.executor is not None:
         raise UsageError(f"--workers does not apply: the BlackBox in {source} has an executor")
     with contextlib.ExitStack() as stack:
@@ -72,21 +73,22 @@ def boxed(
         yield Problem(box, problem.inputs, problem.params, problem.system, problem.on_nan)
 
 
-def _as_box(problem: Problem) -> BlackBox:
+def _as_box(problem: Problem, source: str) -> BlackBox:
+    """A bare ``g`` has no tag to change, so it gets one that follows its formula or its file."""
     if isinstance(problem.g, BlackBox):
         return problem.g
     try:
         model = lower(problem).model
     except TypeError:  # JAX cannot trace it.
-        return BlackBox(problem.g)
+        return BlackBox(problem.g, tag=_tag("file", Path(source).read_bytes()))
     at = jax.jit(lambda x: model.at(x))
-    # Stored runs are tied to the formula and every number in it, as a tag would tie them.
-    formula = re.sub(
-        "0x[0-9a-f]+", "", str(jax.make_jaxpr(model.at)(example_point(problem.inputs)))
-    )
-    text = to_json([formula, jax.tree.leaves(model)])
-    tag = f"JAX {hashlib.sha256(text.encode()).hexdigest()[:12]}"
+    formula = re.sub("0x[0-9a-f]+", "", str(jax.make_jaxpr(at)(example_point(problem.inputs))))
+    tag = _tag("formula", to_json([formula, jax.tree.leaves(model)]).encode())
     return BlackBox(lambda x, *_params: at(x), tag=tag, components=model.n_components)
+
+
+def _tag(kind: str, content: bytes) -> str:
+    return f"{kind} {hashlib.sha256(content).hexdigest()[:12]}"
 
 
 def _start_worker() -> None:
@@ -99,7 +101,7 @@ def _start_worker() -> None:
 
 @functools.cache
 def _function(source: str) -> Callable[..., Any]:
-    return _as_box(model_file.load(source)).fn
+    return _as_box(model_file.load(source), source).fn
 
 
 def _load(source: str) -> None:

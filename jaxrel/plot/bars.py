@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel import options
+from jaxrel.gradients.table import Sensitivity
 from jaxrel.model.problem import Problem
 from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, RED, NothingToDraw
@@ -59,7 +60,24 @@ def _sampled_importance(sample: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def elasticities(sensitivity: Any, *, most: int = _MOST, ax: Any = None) -> Any:
-    raise NotImplementedError
+    """Draw ∂ log pf / ∂ log θ for each parameter θ, with 95% error bars.
+
+    Args:
+        sensitivity: What ``jaxrel.sensitivity`` returned.
+        most: How many of the largest to show.
+        ax: The axes to draw on.
+    """
+    if not isinstance(sensitivity, Sensitivity):
+        kind = type(sensitivity).__name__
+        raise TypeError(f"sensitivity must be what jaxrel.sensitivity returns, not {kind}")
+    rows = sensitivity.rows()
+    values, errors = (
+        np.array([row[name] for row in rows], float) for name in ("elasticity", "elasticity_stderr")
+    )
+    ax = _bars(ax, [row["parameter"] for row in rows], values, errors, most, "Elasticity")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_xlabel("change of pf, in %, when the parameter grows by 1%")
+    return ax
 
 
 def _bars(

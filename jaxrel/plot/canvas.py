@@ -1,5 +1,6 @@
 """What the pictures share: their axes, their colours and their checks."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,3 +54,15 @@ def check_inputs(result: Any, inputs: Inputs) -> None:
     """Refuse the result of a problem with another number of variables."""
     if (dim := len(result.tally.first_nan)) != inputs.dim:
         raise ValueError(f"result has {dim} random variables, but problem has {inputs.dim}")
+
+
+def pick(variables: Any, labels: Sequence[str], least: int = 1) -> list[int]:
+    """The indices of up to two different variables, given by label or by index."""
+    known = {label: i for i, label in enumerate(labels)} | {i: i for i in range(len(labels))}
+    given = variables if isinstance(variables, list | tuple) else []
+    chosen = [known[name] for name in given if isinstance(name, Hashable) and name in known]
+    if not least <= len(set(chosen)) == len(given) <= 2:
+        names = ", ".join(labels[:12]) + (", ..." if len(labels) > 12 else "")
+        count = "two" if least == 2 else "one or two"
+        raise ValueError(f"variables must be a list of {count} of {names}, not {variables!r}")
+    return chosen

@@ -1,13 +1,16 @@
 """How an analysis got to its answer."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, RED, NothingToDraw
 
 _DECADES_SHOWN = 3
+_BETA_TOLERANCE = 0.01
 
 
 def convergence(result: Any, *, reference: float | None = None, ax: Any = None) -> Any:
@@ -62,13 +65,13 @@ def levels(result: Any, *, ax: Any = None) -> Any:
     """
     canvas.check_result(result)
     history: Any = getattr(result, "history", None)
-    if not hasattr(history, "threshold"):
+    method = getattr(result, "choice", result.method)
+    if method == "monte_carlo" or not hasattr(history, "threshold"):
         raise NothingToDraw(f"this {result.method} result has no levels")
     threshold, probability = np.asarray(history.threshold), np.asarray(history.probability)
     kept = np.isfinite(threshold) & (probability > 0)
     if not kept.any():
         raise NothingToDraw(f"this {result.method} result reached no level")
-    method = getattr(result, "choice", result.method)
     smoothed = method in ("sis", "cross_entropy") and not getattr(result, "used_subset", False)
     ax = canvas.axes(ax)
     ax.semilogy(threshold[kept], probability[kept], "o-", ms=4, color=BLUE, label="levels")
@@ -85,5 +88,53 @@ def levels(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def design_path(result: Any, *, ax: Any = None) -> Any:
-    raise NotImplementedError
+def design_path(
+    result: Any, *, variables: Sequence[str | int] | None = None, ax: Any = None
+) -> Any:
+    """Draw the designs that an optimisation went through, marking those that met every target.
+
+    Args:
+        result: Of ``rbdo``.
+        variables: One or two design variables, by name or index; by default the first two. One
+            variable is drawn against the least β, and two against each other.
+        ax: The axes to draw on.
+    """
+    canvas.check_result(result)
+    history: Any = getattr(result, "history", None)
+    if not hasattr(history, "design"):
+        raise NothingToDraw(f"result must come from rbdo, not from {result.method}")
+    paths = _columns(history.design)
+    names = list(paths)
+    chosen = names[:2] if variables is None else [names[i] for i in canvas.pick(variables, names)]
+    excess = np.asarray(history.beta) - np.asarray(result.target)
+    final = _columns(jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.design))
+    ax = canvas.axes(ax)
+    if len(chosen) == 1:
+        chosen.append("least β − target")
+        paths[chosen[1]] = excess.min(axis=1)
+        final[chosen[1]] = np.min(np.asarray(result.beta) - np.asarray(result.target))
+        ax.axhline(0, color="black", linewidth=0.8)
+    across, up = (paths[name] for name in chosen)
+    safe = (excess >= -_BETA_TOLERANCE).all(axis=1)
+    ax.plot(across, up, color=canvas.GREY, linewidth=0.8)
+    ax.plot(across[safe], up[safe], "o", ms=5, color=BLUE, label="meets every target")
+    ax.plot(across[~safe], up[~safe], "x", ms=5, color=RED, label="misses a target")
+    end = f"result, cost {float(result.cost):.5g}"
+    ax.plot(*(final[name] for name in chosen), "*", ms=14, color="black", zorder=1.9, label=end)
+    ax.annotate("start", (across[0], up[0]), (0, -12), textcoords="offset points", ha="center")
+    xlabel, ylabel = map(canvas.literal, chosen)
+    ax.set(xlabel=xlabel, ylabel=ylabel, title="Path of the design")
+    ax.margins(0.1)
+    ax.legend(**canvas.LEGEND)
+    return ax
+
+
+def _columns(designs: Any) -> dict[str, np.ndarray]:
+    """Each scalar of a design, by name, along the leading axis."""
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(designs):
+        name, values = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+        name = f"design[{name}]" if name.isdigit() else name or "design"
+        for index in np.ndindex(values.shape[1:]):
+            columns[f"{name}{list(index) or ''}"] = values[(slice(None), *index)]
+    return columns

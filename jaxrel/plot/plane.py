@@ -116,12 +116,7 @@ def _choose(variables: Any, labels: tuple[str, ...], marked: np.ndarray) -> list
     if variables is None:
         shift = np.sum(marked**2, axis=0)
         return sorted(np.argsort(-shift, kind="stable")[:2].tolist())
-    known = {label: i for i, label in enumerate(labels)} | {i: i for i in range(len(labels))}
-    pair = [known.get(name) for name in variables] if isinstance(variables, list | tuple) else []
-    if len(pair) != 2 or None in pair or pair[0] == pair[1]:
-        names = ", ".join(labels[:12]) + (", ..." if len(labels) > 12 else "")
-        raise ValueError(f"variables must be two of {names}, not {variables!r}")
-    return [known[name] for name in variables]
+    return canvas.pick(variables, labels, least=2)
 
 
 def _typical(failures: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Whole analyses of a black box. The contract suite checks the counts of every estimator."""
 
 import math
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -56,12 +55,12 @@ def test_stored_runs_start_a_new_analysis(key, store):
     assert_near(again, PF)
 
 
-def test_meta_is_keeps_every_worker_busy(key):
-    """A batch that is not a multiple of the workers would leave some waiting at the barrier."""
-    together = threading.Barrier(6, timeout=30)
-    with ThreadPoolExecutor(6) as pool:
-        box = rel.BlackBox(lambda x: (together.wait(), margin(x))[1], executor=pool)
-        assert_near(rel.meta_is(key, capacity_demand(box)), PF)
+def test_the_batch_follows_the_workers_unless_it_is_given(key):
+    with ThreadPoolExecutor(7) as pool:
+        problem = capacity_demand(rel.BlackBox(lambda x: margin(x) + np.sin(x["S"]), executor=pool))
+        for batch, size in [(None, 7), (3, 3)]:
+            steps = np.diff(rel.meta_is(key, problem, batch=batch).history.calls)
+            assert steps[0] == size
 
 
 @pytest.mark.parametrize(("on_nan", "side"), [("fail", -1), ("safe", 1)])
@@ -90,7 +89,7 @@ def test_the_score_gradient_makes_no_run(key):
         return result.pf, result
 
     gradient, result = jax.grad(analyse, has_aux=True)(7.0)
-    assert gradient == pytest.approx(-3.481e-5, rel=5 * result.cov)
+    assert gradient == pytest.approx(-3.481e-5, rel=5 * float(result.cov))
     assert len(runs) == result.n_calls
 
 
