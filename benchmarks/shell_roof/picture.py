@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 from jax import Array
 from matplotlib.colors import CenteredNorm
@@ -13,7 +14,7 @@ from benchmarks.shell_roof.roof import MODULUS, THICKNESS, YIELD_STRESS, Roof
 def draw(roof: Roof, x: dict[str, Array], title: str, path: Path) -> None:
     """Draw the fields on the unrolled roof, with a cross where it fails."""
     along, across = roof.mesh.x.points / 1e3, roof.mesh.y.points / 1e3
-    capacities = np.asarray(roof.capacities(x))
+    capacities = np.asarray(jax.jit(roof.capacities)(x))
     i, j = np.unravel_index(capacities.argmin(), capacities.shape)
     panels = [
         ("Yield stress (MPa)", roof.on_grid(x["yield_stress"]), YIELD_STRESS),

@@ -1,6 +1,7 @@
 """The random roof, in millimetres and megapascals."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +25,10 @@ class Roof:
     def __init__(self, elements: tuple[int, int] = ELEMENTS) -> None:
         self.mesh = mesh = Mesh(RADIUS, LENGTH, HALF_ANGLE, elements)
         perfect = shell.uniform_section(mesh, MODULUS, THICKNESS, POISSON)
-        response = jax.jit(lambda: shell.respond(mesh, perfect))()
+        response = jax.jit(partial(shell.respond, mesh))(perfect)
         self.buckling_loads, self._modes = shell.buckling_modes(*response, _GUESSES)
-        shapes = np.array([mesh.evaluate(("w", "w_x", "w_y"), m) for m in self._modes.T[:3]])
+        radial = jax.jit(jax.vmap(partial(mesh.evaluate, ("w", "w_x", "w_y"))))
+        shapes = np.asarray(radial(self._modes.T[:3]))
         peaks = [w.flat[np.argmax(np.abs(w) > (1 - 1e-6) * np.abs(w).max())] for w in shapes[:, 0]]
         self._shapes = shapes / np.reshape(peaks, (3, 1, 1, 1))
 

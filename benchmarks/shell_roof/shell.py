@@ -61,7 +61,7 @@ def _strain_operators(radius: float, slopes: Array) -> tuple[Array, np.ndarray]:
 def solve(mesh: Mesh, section: Section) -> Solution:
     """The linear response to a unit weight on each unit of area."""
     nu, h = section.poisson, section.thickness
-    hooke = np.array([[1, nu, 0], [nu, 1, 0], [0, 0, (1 - nu) / 2]]) / (1 - nu**2)
+    hooke = jnp.array([[1, nu, 0], [nu, 1, 0], [0, 0, (1 - nu) / 2]]) / (1 - nu**2)
     strains, curvatures = _strain_operators(mesh.radius, section.slopes)
     stresses = section.modulus * jnp.tensordot(hooke, strains, 1)
     density = h * sum(strains[k][:, None] * stresses[k] for k in range(3))

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrel import options
+
 from .arrays import Parameter, as_parameter, namespace
 from .bounded import Beta, Triangular, Uniform
 from .extreme_value import GEV, Frechet, Weibull
@@ -213,12 +215,21 @@ def _from_scipy(distribution: Any) -> Marginal:
     bases = {base.__name__ for base in type(family).__mro__}
     discrete = bool(bases & {"rv_discrete", "DiscreteDistribution"})
     _refuse(name, discrete, not hasattr(distribution, "support"))
-    host = Host(distribution, name)
+    stock = type(family) is type(getattr(stats, stem, None))
+    values = _scipy_arguments(distribution) if stock else []
+    key = (stem, *((v.shape, v.tobytes()) for v in values)) if stock else id(distribution)
+    host = Host(distribution, name, key)
     if not np.all(host.spread > 0):
         raise ValueError(f"the parameters of {name} are outside their range")
-    if stem in _SCIPY_TWINS and type(family) is type(getattr(stats, stem)):
-        order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, distribution.args, strict=False))}
-        given |= distribution.kwds
-        return _SCIPY_TWINS[stem](*(as_parameter(given[key], key) for key in order))
-    return ScipyMarginal(host)
+    return _SCIPY_TWINS[stem](*values) if stock and stem in _SCIPY_TWINS else ScipyMarginal(host)
+
+
+def _scipy_arguments(frozen: Any) -> list[np.ndarray]:
+    """The shapes in order, then loc and scale."""
+    order = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, frozen.args, strict=False)), **frozen.kwds}
+    if options.is_traced(given):
+        raise TypeError(
+            "SciPy's parameters cannot be traced or differentiated: use a jaxrel marginal"
+        )
+    return [as_parameter(given[name], name) for name in order]

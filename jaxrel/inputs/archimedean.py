@@ -365,7 +365,7 @@ class FrankCopula(PolynomialArchimedean):
         return normal_tails.from_log_tails(below - log_theta, above - log_theta)
 
     def _recursion(self, k: Array, j: Array) -> tuple[Array, Array]:
-        return j + 1, jnp.maximum(k - 1 - j, 0.0)
+        return j + 1, k - j
 
     def _log_derivative(self, k: int, row: Array, log_t: Array) -> Array:
         log_s = self._log_s(log_t)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -127,6 +128,7 @@ class StudentCopula(Elliptical):
         self._check_dof()
 
     @property
+    @jax.jit
     def tail_dependence(self) -> tuple[Array, Array]:
         """2 T(−√((dof + 1)(1 − r) / (1 + r))) in both tails, with T Student's CDF at dof + 1."""
         r = as_float(self.given["correlation"])

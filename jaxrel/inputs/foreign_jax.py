@@ -52,11 +52,6 @@ class JaxForeign(Foreign):
     def _library_moments(distribution: Any) -> tuple[Array, Array]:
         """The mean and the variance."""
 
-    @staticmethod
-    @abc.abstractmethod
-    def _support_object(distribution: Any) -> Any:
-        """The pytree with which the library describes the support."""
-
     @property
     def shape(self) -> tuple[int, ...]:
         """() for one variable, (n,) for a vector of n."""
@@ -139,16 +134,17 @@ class JaxForeign(Foreign):
         return replace(self, values=dict(values)) if self._is_stackable() else self
 
     def _needs_pathwise(self) -> Self:
-        # A compound distribution may declare a wider support than it has.
-        moves = not self._is_stackable()
-
-        def look(values: dict[str, Array]) -> None:
-            nonlocal moves
-            leaves = jax.tree.leaves(self._support_object(self.recipe(values)))
-            moves |= any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-        jax.eval_shape(look, {k: as_float(np.ones(np.shape(v))) for k, v in self.values.items()})
-        return replace(self, values=dict.fromkeys(self.values, moves))
+        if not self._is_stackable():
+            # A compound distribution may declare a wider support than it has.
+            return replace(self, values=dict.fromkeys(self.values, True))
+        program = jax.make_jaxpr(lambda values: replace(self, values=values)._support())
+        jaxpr = program(self.values).jaxpr
+        needed = {id(variable) for variable in jaxpr.outvars}
+        for equation in reversed(jaxpr.eqns):
+            if any(id(variable) in needed for variable in equation.outvars):
+                needed.update(map(id, equation.invars))
+        moves = (id(variable) in needed for variable in jaxpr.invars)
+        return replace(self, values=dict(zip(sorted(self.values), moves, strict=True)))
 
     def _family(self) -> str:
         return self.name
@@ -172,10 +168,6 @@ class NumPyroMarginal(JaxForeign):
     def _library_moments(distribution: Any) -> tuple[Array, Array]:
         return distribution.mean, distribution.variance
 
-    @staticmethod
-    def _support_object(distribution: Any) -> Any:
-        return distribution.support
-
     def _support(self) -> tuple[Array, Array]:
         support = self._distribution().support
         low, high = (
@@ -196,15 +188,13 @@ class TfpMarginal(JaxForeign):
     def _library_moments(distribution: Any) -> tuple[Array, Array]:
         return distribution.mean(), distribution.variance()
 
-    @staticmethod
-    def _support_object(distribution: Any) -> Any:
-        return distribution.experimental_default_event_space_bijector()
-
     def _support(self) -> tuple[Array, Array]:
-        fixed = jax.lax.stop_gradient(self)
-        if not self._offers(lambda other: self._support_object(other).forward(as_float(0.0))):
+        def ends(distribution: Any) -> list[Array]:
+            onto = distribution.experimental_default_event_space_bijector()
+            return [onto.forward(jnp.full(self.shape, end, float)) for end in (-np.inf, np.inf)]
+
+        if not self._offers(ends):
             return as_float(-np.inf), as_float(np.inf)
-        onto = self._support_object(fixed._distribution())
-        first, last = (onto.forward(jnp.full(self.shape, end)) for end in (-np.inf, np.inf))
+        first, last = ends(jax.lax.stop_gradient(self)._distribution())
         low, high = jnp.where(last < first, last, first), jnp.where(last < first, first, last)
         return jnp.where(jnp.isnan(low), -np.inf, low), jnp.where(jnp.isnan(high), np.inf, high)

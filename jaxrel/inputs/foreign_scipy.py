@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -23,13 +23,19 @@ _TAIL_TOLERANCE = 1e-3
 
 
 class Host:
-    """The NumPy side of one distribution. It compares by identity."""
+    """The NumPy side of one distribution. Hosts with equal keys share compiled code."""
 
-    def __init__(self, distribution: Any, name: str) -> None:
-        self.distribution, self.name = distribution, name
+    def __init__(self, distribution: Any, name: str, key: Hashable) -> None:
+        self.distribution, self.name, self._key = distribution, name, key
         self.support = tuple(np.asarray(end, float) for end in distribution.support())
         self.median, self.spread = self.call("ppf", 0.5), np.subtract(*map(self._ppf, (0.75, 0.25)))
         self.shape = self.median.shape
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Host) and self._key == other._key
 
     def call(self, method: str, *arguments: Any) -> np.ndarray:
         """One of the distribution's methods, without the warnings of its far tails."""

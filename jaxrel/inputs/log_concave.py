@@ -6,6 +6,7 @@ cost that does not grow with the shape, and automatic differentiation reaches th
 functions underflow, lose float32 at large shapes, and have no derivative in the beta's shapes.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from . import normal_tails
+from .interpolation import tabulated
 from .log_gamma import stirling_remainder
 from .log_space import log1mexp
 
@@ -122,8 +124,7 @@ def to_normal(shape: Shape, t: Array) -> Array:
     return jnp.where(t < 0, 1.0, -1.0) * normal_tails.from_log_tails(outer, log1mexp(outer))
 
 
-@jax.custom_jvp
-def from_normal(shape: Shape, u: Array) -> Array:
+def _invert(shape: Shape, u: Array) -> Array:
     """The t with the rank of the standard normal u, by Halley's method on the log tail."""
     side, log_peak = jnp.where(u < 0, -1.0, 1.0), _log_peak(shape)
     target = normal_tails.log_cdf(-jnp.abs(u))
@@ -149,6 +150,17 @@ def from_normal(shape: Shape, u: Array) -> Array:
         (0, start, jnp.ones(start.shape, bool)),
     )
     return jnp.where(jnp.isinf(u), u, jnp.where(unfinished, jnp.nan, t))
+
+
+@jax.custom_jvp
+def from_normal(shape: Shape, u: Array) -> Array:
+    """The t with the rank of the standard normal u."""
+
+    def derivatives(u: Array, t: Array) -> tuple[Array, Array]:
+        rate = jnp.exp(normal_tails.log_pdf(u) - log_density(shape, t))
+        return rate, rate * (shape.slope(t) * rate - u)
+
+    return tabulated(partial(_invert, shape), derivatives, shape.curvature().shape, u)
 
 
 def _from_normal_jvp(

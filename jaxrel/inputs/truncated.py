@@ -158,7 +158,9 @@ class Truncated(Marginal):
 
         # Outside, measure the whole interval twice: any finite value keeps derivatives finite.
         or_a, or_b = (jax.tree.map(partial(jnp.where, outside), end, here) for end in (a, b))
-        log_p, log_q = self._log_between(stack(a, or_a), stack(or_b, b)) - self._log_mass() - outside
+        log_p, log_q = (
+            self._log_between(stack(a, or_a), stack(or_b, b)) - self._log_mass() - outside
+        )
         u = normal_tails.from_log_tails(log_p, log_q)
         return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, u))
 

@@ -97,19 +97,22 @@ def _truncated(parent):
             a, here, b = (parent(end, **parameters) for end in (low, x, high))
             side = int(a[0] > 0.5)
             mass = abs(b[side] - a[side])
-            return abs(here[side] - a[side]) / mass, abs(b[side] - here[side]) / mass, here[2] / mass
+            return (
+                abs(here[side] - a[side]) / mass,
+                abs(b[side] - here[side]) / mass,
+                here[2] / mass,
+            )
 
     return tails
 
 
-_gumbel = _scaled(lambda y: _gev(y, 0))
 _LOC_SCALE = {"loc": [0.0, 50.0, -3e-19], "scale": [1.0, 7.0, 1e-19]}
 _SHIFTED = {"scale": [1.0, 3e10, 2.0], "shift": [0.0, 0.0, -5.0]}
 
 # name: (constructor, reference, parameters)
 FAMILIES = {
     "Normal": (rel.Normal.from_loc_scale, _scaled(_normal), _LOC_SCALE),
-    "Gumbel": (rel.Gumbel.from_loc_scale, _gumbel, _LOC_SCALE),
+    "Gumbel": (rel.Gumbel.from_loc_scale, _scaled(lambda y: _gev(y, 0)), _LOC_SCALE),
     "GumbelMin": (
         rel.GumbelMin.from_loc_scale,
         _scaled(lambda y: _of_exceedance(mp.exp(y), mp.exp(y), rising=True)),
@@ -181,7 +184,9 @@ FAMILIES = {
         },
     ),
     "Truncated Normal": (
-        lambda low, high, **rest: rel.Truncated(rel.Normal.from_loc_scale(**rest), low=low, high=high),
+        lambda low, high, **rest: rel.Truncated(
+            rel.Normal.from_loc_scale(**rest), low=low, high=high
+        ),
         _truncated(_scaled(_normal)),
         {
             "loc": [1.0, 0.0, -10.0, 0.0, 0.0],
@@ -190,9 +195,9 @@ FAMILIES = {
             "high": [np.inf, 39.0, 0.5, 0.0, 1.001],
         },
     ),
-    "Truncated Gumbel": (
-        lambda low, high, **rest: rel.Truncated(rel.Gumbel.from_loc_scale(**rest), low=low, high=high),
-        _truncated(_gumbel),
-        {"loc": [5.0, 5.0], "scale": [2.0, 2.0], "low": [0.0, 90.0], "high": [20.0, np.inf]},
+    "Truncated LogNormal": (
+        lambda low, high, **rest: rel.Truncated(rel.LogNormal.from_log(**rest), low=low, high=high),
+        _truncated(_scaled(_lognormal, low=0)),
+        {"mu": [1.0, 1.0], "sigma": [0.5, 0.5], "low": [-1.0, 90.0], "high": [4.0, np.inf]},
     ),
 }

@@ -14,7 +14,7 @@ SCORES = np.array([0.01, 0.7, 2.0, 3.5, 4.4, 5.0, 6.5, 8.5, 12.0, 20.0, 30.0])
 # The furthest score, the relative error allowed in x and in u, and the smallest usable value.
 LIMITS = {"float64": (30.0, 1e-9, 1e-9, 1e-290), "float32": (8.5, 1e-4, 1e-4, 1e-30)}
 CASES = [(name, precision) for name in FAMILIES for precision in LIMITS]
-CASES.remove(("Truncated Gumbel", "float32"))
+CASES.remove(("Truncated LogNormal", "float32"))
 
 
 @jax.jit
