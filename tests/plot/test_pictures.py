@@ -91,6 +91,19 @@ def test_elasticities_show_the_largest_with_their_signs(ax):
     np.testing.assert_allclose(list(bars(ax).values()), [-22.06, 9.45], atol=0.01)
 
 
+def test_a_design_path_ends_on_its_target(ax, key):
+    def make_problem(design):
+        inputs = {"R": rel.Normal(mean=design["R"], std=1.0), "S": rel.Normal(mean=1.0, std=1.0)}
+        return rel.Problem(PROBLEM.g, inputs)
+
+    constraints = [rel.Constraint(make_problem, beta=3.0)]
+    result = rel.rbdo(key, lambda design: design["R"], constraints, {"R": 3.0}, check=False)
+    rel.plot.design_path(result, ax=ax)
+    assert ax.get_xlabel() == "R"
+    np.testing.assert_allclose(line(ax, "misses a target")[0], [3, np.sqrt(2) - 3], atol=1e-4)
+    np.testing.assert_allclose(line(ax, "meets every target")[-1], [1 + 18**0.5, 0], atol=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::jaxrel.ConvergenceWarning")
 def test_a_summary_survives_awkward_names_and_no_failure(key):
     names = [r"$\bad$", "<b>_{"]

@@ -213,6 +213,8 @@ def open_store(path: Path, variables: Variables | None = None) -> Iterator[Datab
                     raise PermissionError(f"the store {path} is read-only")
                 database._use_write_ahead_log()
             yield database
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
     except sqlite3.Error as error:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code == sqlite3.SQLITE_NOTADB:

@@ -97,3 +97,17 @@ def test_a_parameter_of_a_black_box_has_no_silent_zero_derivative(key):
     box = rel.BlackBox(lambda x, shift: margin(x) + shift)
     with pytest.raises(ValueError, match="(?i)black.?box"):
         jax.grad(lambda shift: rel.meta_is(key, capacity_demand(box, params=shift)).pf)(0.0)
+
+
+def test_rbdo_never_answers_one_design_with_anothers_stored_runs(key, store):
+    def make_problem(design):
+        drawing = [float(design)]  # A list hides the design from the search of fn's closure.
+        return capacity_demand(rel.BlackBox(lambda x: margin(x) + drawing[0], store=store))
+
+    first, again = (
+        rel.rbdo(key, lambda d: d, [rel.Constraint(make_problem, beta=5.0)], 0.0, check=False)
+        for _ in range(2)
+    )
+    assert first.design == pytest.approx(5 * math.sqrt(2) - 6, abs=1e-3)
+    assert first.n_calls == len(rel.load_runs(store))
+    assert again.design == first.design and again.n_calls == 0
