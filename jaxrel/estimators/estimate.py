@@ -11,12 +11,11 @@ import numpy as np
 
 from jaxrel import options
 from jaxrel.estimators.driver import analyse
-from jaxrel.estimators.simulation import monte_carlo, sis, tempering
-from jaxrel.estimators.simulation.final_sample import Plan
+from jaxrel.estimators.simulation import monte_carlo, sis, subset, tempering
 from jaxrel.estimators.simulation.goal import (
     DEFAULT_TARGET,
     Goal,
-    batches_kept,
+    Plan,
     kept_failures,
     read_devices,
     read_goal,
@@ -41,7 +40,8 @@ class _Choice(enum.IntEnum):
     SMALL_BUDGET = 1
     RARE = 2
     NO_MIXTURE = 3
-    BLACK_BOX = 4
+    MANY_DIMENSIONS = 4
+    BLACK_BOX = 5
 
 
 _EXPLANATIONS = {
@@ -54,6 +54,10 @@ _EXPLANATIONS = {
     _Choice.NO_MIXTURE: (
         "subset",
         "a pilot run saw too few failures for plain sampling, and sis could not fit the region",
+    ),
+    _Choice.MANY_DIMENSIONS: (
+        "subset",
+        "a pilot run saw too few failures for plain sampling, in too many dimensions for a mixture",
     ),
     _Choice.BLACK_BOX: ("meta_is", "g is a black box, so its runs are taken to be expensive"),
 }
@@ -106,7 +110,8 @@ def estimate(
 
     A ``BlackBox`` goes to ``meta_is``. A JAX limit state gets a pilot of Monte Carlo samples, which
     carries on if the (1 − pf) / (pf · target_cov²) calls that it needs are few. Otherwise ``sis``
-    takes over, and hands a region that it cannot fit to subset simulation. The result's ``choice``
+    takes over, and hands a region that it cannot fit to subset simulation, which is
+    also the choice above 200 dimensions. The result's ``choice``
     and ``reason`` say what happened, and its ``n_calls`` counts every step.
 
     Args:
@@ -171,11 +176,12 @@ def _by_simulation(
 
     def by_levels() -> Estimate:
         n = read_population(None, sis.conditional_population(dim), dim, goal, sis.CHAIN_LENGTH)
-        plan, overlap = (
-            Plan(n, batches_kept(goal, dim, n), progress),
-            tempering.read_overlap(tempering.WEIGHT_COV),
-        )
-        found = sis.run_sis(level_key, limit_state, counted.tally, goal, overlap, plan, False, mesh)
+        start, plan = (level_key, limit_state, counted.tally), Plan.of(goal, dim, n, progress)
+        if dim > sis.HIGHEST_MIXTURE_DIMENSION:
+            passes = subset.compiled_subset(*start, goal, plan, subset.LEVEL_PROBABILITY, mesh)
+            return _labelled(passes, _Choice.MANY_DIMENSIONS.value)
+        overlap = tempering.read_overlap(tempering.WEIGHT_COV)
+        found = sis.run_sis(*start, goal, overlap, plan, False, mesh)
         return _labelled(found, _Choice.RARE.value + found.used_subset)
 
     if not options.is_traced(rare):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrel.sampling.draws import normal, split
 from jaxrel.sampling.kmeans import seed_centres
 from jaxrel.sampling.mixture import Mixture, defend, inner
-from jaxrel.sampling.population import resample
+from jaxrel.sampling.population import relative, resample
 
 # Mixtures of these sizes are fitted side by side, as one list of components.
 _SIZES = np.array([1, 2, 6, 16])
@@ -48,8 +48,7 @@ def fit_proposal(key: jax.Array, u: jax.Array, log_weights: jax.Array, group: ja
     if len(u) > rows:
         picked = resample(pick_key, log_weights, rows)
         u, log_weights, group = u[picked], jnp.zeros(rows), group[picked] % rows
-    weights = jnp.exp(log_weights - log_weights.max())
-    return defend(fit_mixture(fit_key, u, weights, group.astype(jnp.int32)))
+    return defend(fit_mixture(fit_key, u, relative(log_weights), group.astype(jnp.int32)))
 
 
 @jax.jit

@@ -27,9 +27,14 @@ def select(mask: jax.Array, chosen: Particles, other: Particles) -> Particles:
     )
 
 
+def relative(log_weights: jax.Array) -> jax.Array:
+    """The weights, of which the largest is 1 unless all are 0."""
+    return jnp.exp(log_weights - jnp.maximum(log_weights.max(), jnp.finfo(float).min))
+
+
 def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:
     """``n`` sorted indices by systematic resampling: each within 1 of its expected count."""
-    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    cumulative = jnp.cumsum(relative(log_weights))
     # Every position is above 0, so a leading row of weight 0 is never taken.
     positions = (jnp.arange(n) + uniform(key)) / n * cumulative[-1]
     return jnp.minimum(jnp.searchsorted(cumulative, positions), len(log_weights) - 1)

@@ -10,7 +10,7 @@ from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.result import Tally
 from jaxrel.sampling import conditional
 from jaxrel.sampling.draws import normal, split
-from jaxrel.sampling.population import advance
+from jaxrel.sampling.population import advance, relative
 
 # A search that has come this far without a failure gives up.
 LOG_SMALLEST_PROBABILITY = -69.0
@@ -109,13 +109,14 @@ def log_indicator(inside: jax.Array) -> jax.Array:
     return jnp.where(inside, 0.0, -jnp.inf).astype(float)
 
 
-def ancestors_terms(ancestor: jax.Array, weights: jax.Array) -> jax.Array:
+def ancestors_terms(ancestor: jax.Array, log_weights: jax.Array) -> jax.Array:
     """The logarithm of each ancestor's total weight.
 
     These totals are nearly independent, however the chains are correlated within and between
     levels (Chan and Lai, "A general theory of particle filters in hidden Markov models").
     """
-    return jnp.log(jax.ops.segment_sum(weights, ancestor, len(ancestor)))
+    totals = jax.ops.segment_sum(relative(log_weights), ancestor, len(ancestor))
+    return jnp.log(totals) + log_weights.max()
 
 
 def unseen_resolution(log_probability: jax.Array, ancestor: jax.Array) -> jax.Array:

@@ -12,14 +12,13 @@ from jaxrel import options
 from jaxrel.estimators.driver import analyse
 from jaxrel.estimators.simulation import chains, tempering
 from jaxrel.estimators.simulation.final_sample import (
-    Plan,
     evaluate_proposed,
     final_sample,
     truncated,
 )
 from jaxrel.estimators.simulation.goal import (
     Goal,
-    batches_kept,
+    Plan,
     read_devices,
     read_goal,
     read_population,
@@ -79,7 +78,7 @@ def cross_entropy(
     def run(limit_state: LimitState) -> SimulationResult:
         dim, goal = limit_state.dim, read_goal(limit_state, n, target_cov, max_calls)
         size = read_population(n, max(2000, 30 * dim), dim, goal, batches=2)
-        plan = Plan(size, batches_kept(goal, dim, size), progress)
+        plan = Plan.of(goal, dim, size, progress)
         return _compiled(key, limit_state, goal, overlap, plan, read_devices(limit_state, devices))
 
     return analyse(run, problem, gradient)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 
 from jaxrel.estimators.driver import failure_sample
 from jaxrel.estimators.simulation.chains import log_indicator, repeat
-from jaxrel.estimators.simulation.goal import Goal
+from jaxrel.estimators.simulation.goal import Goal, Plan
 from jaxrel.estimators.simulation.record import SimulationResult, first_status
 from jaxrel.estimators.simulation.scouts import Scouts, scout
-from jaxrel.estimators.simulation.tempering import Level, is_flat, relative
+from jaxrel.estimators.simulation.tempering import Level, is_flat
 from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.progress import update
 from jaxrel.result import Tally
@@ -23,6 +23,7 @@ from jaxrel.sampling.draws import split
 from jaxrel.sampling.mixture import Mixture
 from jaxrel.sampling.mixture_fit import fit_proposal
 from jaxrel.sampling.moments import Moments
+from jaxrel.sampling.population import relative
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.status import Status
 
@@ -36,14 +37,6 @@ _LOG_NEGLIGIBLE = math.log(1e-3)
 _FARTHEST_BETA = 8.0
 # The shares of a fit that go to the last level, the scouts, the stage before, and what it missed.
 _SHARES = (0.15, 0.06, 0.7, 0.09)
-
-
-class Plan(NamedTuple):
-    """The fixed settings of a run."""
-
-    n: int
-    batches_kept: int
-    progress: bool
 
 
 class _Stage(NamedTuple):
@@ -181,7 +174,9 @@ def final_sample(
         dof=stage.moments.dof,
         # If failures were seen and the final sample then missed them, it bounds nothing.
         resolution=jnp.where(none & (log_guess > -jnp.inf), jnp.inf, 1 / n),
-        failures=failure_sample(limit_state.inputs, failures.particles, failures.weights, rows),
+        failures=failure_sample(
+            limit_state.inputs, failures.particles, relative(failures.log_weights), rows
+        ),
         history=level.history.append(0.0, log_pf, stage.tally.calls),
     )
 

@@ -83,9 +83,19 @@ def kept_failures(goal: Goal, dim: int) -> int:
     return min(wanted, max(2000, 2**19 // dim))
 
 
-def batches_kept(goal: Goal, dim: int, n: int) -> int:
+class Plan(NamedTuple):
+    """The fixed settings of a method with levels."""
+
+    n: int
+    batches_kept: int
     """How many batches of ``n`` the failure sample has room for."""
-    return 1 if goal.target_cov == math.inf else max(1, kept_failures(goal, dim) // n)
+    progress: bool
+
+    @classmethod
+    def of(cls, goal: Goal, dim: int, n: int, progress: bool) -> "Plan":
+        """The plan for levels of ``n`` points."""
+        one_pass = goal.target_cov == math.inf
+        return cls(n, 1 if one_pass else max(1, kept_failures(goal, dim) // n), progress)
 
 
 def spread(limit_state: LimitState, mesh: Mesh | None) -> LimitState:

@@ -11,18 +11,20 @@ from jax.sharding import Mesh
 
 from jaxrel import options
 from jaxrel.estimators.driver import analyse
-from jaxrel.estimators.simulation import chains, subset, tempering
+from jaxrel.estimators.simulation import chains, tempering
 from jaxrel.estimators.simulation.chains import LogFactor, Particles, Walk
-from jaxrel.estimators.simulation.final_sample import Plan, evaluate_proposed, final_sample
+from jaxrel.estimators.simulation.final_sample import evaluate_proposed, final_sample
 from jaxrel.estimators.simulation.goal import (
     Goal,
-    batches_kept,
+    Plan,
     read_devices,
     read_goal,
     read_population,
     spread,
 )
+from jaxrel.estimators.simulation.passes import Pass, pool_passes
 from jaxrel.estimators.simulation.record import SimulationResult, either
+from jaxrel.estimators.simulation.subset import run_subset
 from jaxrel.estimators.simulation.tempering import WEIGHT_COV, Level
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
@@ -36,7 +38,11 @@ from jaxrel.sampling.population import advance, take
 from jaxrel.status import Status
 
 CHAIN_LENGTH = 10
+_LONG_CHAINS = (100, 50, 40, 25, 20)
 _LOW_DIMENSION = 12
+# Beyond this, the noise in a fitted mean gives importance weights a heavy tail.
+HIGHEST_MIXTURE_DIMENSION = 200
+_STEEPEST_FALL = 1e-3
 # Above this relative variance of one importance sample, subset simulation is the safer estimate.
 _TOLERABLE_VARIANCE = 200.0
 # Independent proposals erase ancestry, so the error of their levels is taken at a cautious value.
@@ -73,7 +79,8 @@ def sis(
     The levels of Papaioannou, Papadimitriou and Straub, "Sequential importance sampling for
     structural reliability analysis", find the failure region. The estimate is then the mean of
     1[G ≤ 0] φ/q over fresh draws from a mixture q fitted to it, which is unbiased. With
-    ``move="conditional"``, a region that no mixture fits is left to subset simulation.
+    ``move="conditional"``, a region that no mixture fits is left to subset simulation, and above
+    200 dimensions the estimate is the levels' own, with an error from the points' ancestry.
 
     Args:
         key: A JAX random key.
@@ -103,7 +110,7 @@ def sis(
         by_mixture = move == "mixture" or (move == "auto" and dim <= _LOW_DIMENSION)
         default = max(2000, 30 * dim) if by_mixture else conditional_population(dim)
         size = read_population(n, default, dim, goal, CHAIN_LENGTH, batches=2)
-        plan = Plan(size, batches_kept(goal, dim, size), progress)
+        plan = Plan.of(goal, dim, size, progress)
         mesh = read_devices(limit_state, devices)
         return run_sis(key, limit_state, None, goal, overlap, plan, by_mixture, mesh)
 
@@ -130,25 +137,49 @@ def run_sis(
     limit_state = spread(limit_state, mesh)
     tally = Tally.empty(limit_state.dim) if tally is None else tally
     level_key, final_key, subset_key = split(key, 3)
-    level, tally = _temper(level_key, limit_state, tally, goal, overlap, plan, by_mixture)
-    finish = functools.partial(
-        final_sample, final_key, "sis", limit_state, level, tally, goal, plan
-    )
-    if by_mixture:
-        return SisResult(**vars(finish(_MIXTURE_LEVEL_COV)), used_subset=jnp.zeros((), bool))
+    if limit_state.dim > HIGHEST_MIXTURE_DIMENSION and not by_mixture:
+        descend = functools.partial(_tempered_pass, limit_state, goal, overlap, plan)
+        first = pool_passes(
+            level_key, "sis", descend, limit_state, tally, goal, plan, few_chains=True
+        )
+    else:
+        level, tally = _temper(
+            level_key, limit_state, tally, goal, overlap, plan, by_mixture, CHAIN_LENGTH
+        )
+        arguments = (final_key, "sis", limit_state, level, tally, goal, plan)
+        if by_mixture:
+            sampled = final_sample(*arguments, _MIXTURE_LEVEL_COV)
+            return SisResult(**vars(sampled), used_subset=jnp.zeros((), bool))
+        terms = chains.ancestors_terms(
+            level.particles.ancestor, level.reweight(level.log_failed)[0]
+        )
+        first = final_sample(*arguments, Moments.empty().add(terms).cov, _TOLERABLE_VARIANCE)
+    second = run_subset(subset_key, limit_state, first.tally, goal, plan, enabled=~first.converged)
+    return _better(first, second)
 
-    weights = tempering.relative(level.reweight(level.log_failed)[0])
-    level_cov = Moments.empty().add(chains.ancestors_terms(level.particles.ancestor, weights)).cov
-    sampled = finish(level_cov, _TOLERABLE_VARIANCE)
-    share, needed = subset.LEVEL_PROBABILITY, ~sampled.converged
-    passes = subset.run_passes(
-        subset_key, limit_state, sampled.tally, goal, plan.n, share, plan.progress, needed
+
+def _tempered_pass(
+    limit_state: LimitState, goal: Goal, overlap: Any, plan: Plan, key: jax.Array, tally: Tally
+) -> Pass:
+    """The estimate of the levels themselves, the product of their mean weights."""
+    # Smooth weights compound along a short chain's lineage, so these chains are as long as can be.
+    lengths = (k for k in _LONG_CHAINS if plan.n % k == 0 and plan.n >= k * k)
+    length = next(lengths, CHAIN_LENGTH)
+    level, tally = _temper(key, limit_state, tally, goal, overlap, plan, False, length)
+    log_terms = level.log_probability + level.reweight(level.log_failed)[0]
+    arrived = level.overlap(level.log_failed) >= overlap
+    # Where g is far flatter near the origin than near failure, a level's probability plunges, and
+    # its mass lies beyond the points that were meant to measure it.
+    probability = level.history.probability
+    before = jnp.concatenate([jnp.ones(1), probability[:-1]])
+    sound = ~jnp.any(probability <= _STEEPEST_FALL * before)
+    return Pass(
+        level.particles, log_terms, level.log_probability, level.history, tally, arrived, sound
     )
-    return _better(sampled, passes)
 
 
 def _better(sampled: SimulationResult, passes: SimulationResult) -> SisResult:
-    """The final sample, or the subset simulation that was run because it fell short."""
+    """The first estimate, or the subset simulation that was run because it fell short."""
     ran, nothing = passes.n_calls > sampled.n_calls, jnp.isneginf(sampled.log_pf)
     # Scouts can find a region that the levels of subset simulation are led away from.
     floor = sampled.log_pf + jnp.log(jnp.maximum(1 - 2 * sampled.cov, 0))
@@ -169,6 +200,7 @@ def _temper(
     overlap: Any,
     plan: Plan,
     by_mixture: bool,
+    length: int,
 ) -> tuple[Level, Tally]:
     """Move a population through the levels until failure is common in it."""
 
@@ -184,7 +216,7 @@ def _temper(
         if by_mixture:
             particles, walk = _mixture_level(*arguments, log_probability)
         else:
-            particles, walk = chains.conditional_level(*arguments, CHAIN_LENGTH)
+            particles, walk = chains.conditional_level(*arguments, length)
         width, calls = jnp.exp(-sharpness), walk.tally.calls
         update(plan.progress, calls, width=width)
         history = level.history.append(width, log_probability, calls, walk.acceptance)

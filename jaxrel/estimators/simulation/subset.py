@@ -8,29 +8,27 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxrel import options
-from jaxrel.estimators.driver import analyse, failure_sample
+from jaxrel.estimators.driver import analyse
 from jaxrel.estimators.simulation import chains
 from jaxrel.estimators.simulation.chains import Particles, Walk
 from jaxrel.estimators.simulation.goal import (
     Goal,
+    Plan,
     read_devices,
     read_goal,
     read_population,
     spread,
 )
-from jaxrel.estimators.simulation.record import MAX_LEVELS, History, SimulationResult, first_status
+from jaxrel.estimators.simulation.passes import Pass, pool_passes
+from jaxrel.estimators.simulation.record import MAX_LEVELS, History, SimulationResult
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
 from jaxrel.progress import shows_progress, update
 from jaxrel.result import Tally
 from jaxrel.sampling.draws import split
-from jaxrel.sampling.moments import Moments
-from jaxrel.sampling.reservoir import Reservoir
-from jaxrel.status import Status
 
 LEVEL_PROBABILITY = 0.1
 _POPULATION = 10_000
-_FEWEST_ANCESTORS = 3.0
 
 
 @shows_progress
@@ -79,23 +77,39 @@ def subset(
         goal = read_goal(limit_state, n, target_cov, max_calls)
         size = read_population(n, _POPULATION, limit_state.dim, goal, round(1 / share))
         mesh = read_devices(limit_state, devices)
-        return _compiled(key, limit_state, goal, size, share, progress, mesh)
+        plan = Plan.of(goal, limit_state.dim, size, progress)
+        return compiled_subset(key, limit_state, None, goal, plan, share, mesh)
 
     return analyse(run, problem, gradient)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "share", "progress", "mesh"))
-def _compiled(
+@functools.partial(jax.jit, static_argnames=("plan", "share", "mesh"))
+def compiled_subset(
     key: jax.Array,
     limit_state: LimitState,
+    tally: Tally | None,
     goal: Goal,
-    n: int,
+    plan: Plan,
     share: float,
-    progress: bool,
     mesh: Mesh | None,
 ) -> SimulationResult:
-    tally = Tally.empty(limit_state.dim)
-    return run_passes(key, spread(limit_state, mesh), tally, goal, n, share, progress)
+    """The analysis, after the calls in ``tally`` if there were any."""
+    tally = Tally.empty(limit_state.dim) if tally is None else tally
+    return run_subset(key, spread(limit_state, mesh), tally, goal, plan, share)
+
+
+def run_subset(
+    key: jax.Array,
+    limit_state: LimitState,
+    tally: Tally,
+    goal: Goal,
+    plan: Plan,
+    share: float = LEVEL_PROBABILITY,
+    enabled: Any = True,
+) -> SimulationResult:
+    """The analysis as a step of another; if not ``enabled``, it makes no call."""
+    descend = functools.partial(_descend, limit_state, goal, plan, share)
+    return pool_passes(key, "subset", descend, limit_state, tally, goal, plan, enabled)
 
 
 class _Level(NamedTuple):
@@ -106,80 +120,11 @@ class _Level(NamedTuple):
     history: History
 
 
-class _Passes(NamedTuple):
-    """The pool of all passes, and what the first of them recorded."""
-
-    key: jax.Array
-    done: jax.Array
-    tally: Tally
-    moments: Moments
-    failures: Reservoir
-    history: History
-    stalled: jax.Array
-    resolution: jax.Array
-    cut_short: jax.Array
-
-
-def run_passes(
-    key: jax.Array,
-    limit_state: LimitState,
-    tally: Tally,
-    goal: Goal,
-    n: int,
-    share: float,
-    progress: bool,
-    enabled: Any = True,
-) -> SimulationResult:
-    """Pool independent passes until the goal is met; if not ``enabled``, make none."""
-    key, keep_key = split(key)
-
-    def unfinished(state: _Passes) -> jax.Array:
-        moments, calls = state.moments, state.tally.calls
-        typical_cost = (calls - tally.calls) // jnp.maximum(state.done, 1)
-        imprecise = (moments.cov > goal.target_cov) | (moments.effective < _FEWEST_ANCESTORS)
-        again = imprecise & jnp.isfinite(goal.target_cov) & (moments.effective > 0)
-        affordable = calls + jnp.maximum(typical_cost, n) <= goal.max_calls
-        return enabled & ((state.done == 0) | again) & affordable & ~state.tally.halted
-
-    def add_pass(state: _Passes) -> _Passes:
-        key, pass_key = split(state.key)
-        last = _descend(pass_key, limit_state, state.tally, goal, n, share, progress)
-        value, ancestor = last.particles.points.value, last.particles.ancestor
-        failed = value <= 0
-        terms = last.log_probability + chains.ancestors_terms(ancestor, failed.astype(float))
-        log_weights = last.log_probability + chains.log_indicator(failed)
-        moments, first = state.moments.add(terms), state.done == 0
-        update(progress, last.walk.tally.calls, pf=jnp.exp(moments.log_mean), cov=moments.cov)
-        return _Passes(
-            key,
-            state.done + 1,
-            last.walk.tally,
-            moments,
-            state.failures.offer(keep_key, state.done, last.particles, log_weights),
-            jax.tree.map(lambda a, b: jnp.where(first, a, b), last.history, state.history),
-            value.min() == value.max(),
-            chains.unseen_resolution(last.log_probability, ancestor),
-            first & (failed.mean() < share) & (last.walk.tally.calls + n > goal.max_calls),
-        )
-
-    example, _ = jax.eval_shape(lambda: chains.first_population(key, limit_state, tally, n))
-    no = jnp.zeros((), bool)
-    pool = (Moments.empty(), Reservoir.empty(example), History.empty())
-    start = _Passes(key, jnp.zeros((), int), tally, *pool, no, jnp.ones(()), no)
-    return _conclude(limit_state, chains.repeat(limit_state, unfinished, add_pass, start), goal)
-
-
 def _descend(
-    key: jax.Array,
-    limit_state: LimitState,
-    tally: Tally,
-    goal: Goal,
-    n: int,
-    share: float,
-    progress: bool,
-) -> _Level:
+    limit_state: LimitState, goal: Goal, plan: Plan, share: float, key: jax.Array, tally: Tally
+) -> Pass:
     """One pass, down to the first level in which failure is common."""
-    seeds = max(1, round(share * n))
+    n, seeds = plan.n, max(1, round(share * plan.n))
 
     def unfinished(level: _Level) -> jax.Array:
         value, tally = level.particles.points.value, level.walk.tally
@@ -214,7 +159,7 @@ def _descend(
             log_factor,
             round(1 / share),
         )
-        update(progress, walk.tally.calls, threshold=threshold)
+        update(plan.progress, walk.tally.calls, threshold=threshold)
         history = level.history.append(
             threshold, log_probability, walk.tally.calls, walk.acceptance
         )
@@ -223,7 +168,13 @@ def _descend(
     key, first_key = split(key)
     particles, tally = chains.first_population(first_key, limit_state, tally, n)
     start = _Level(key, particles, Walk.start(tally), jnp.zeros(()), History.empty())
-    return chains.repeat(limit_state, unfinished, next_level, start)
+    _, particles, walk, log_probability, history = chains.repeat(
+        limit_state, unfinished, next_level, start
+    )
+    failed = particles.points.value <= 0
+    log_terms = log_probability + chains.log_indicator(failed)
+    arrived, sound = failed.sum() >= seeds, jnp.ones((), bool)
+    return Pass(particles, log_terms, log_probability, history, walk.tally, arrived, sound)
 
 
 def _positive_order_statistic(values: jax.Array, k: int) -> jax.Array:
@@ -238,27 +189,3 @@ def _positive_order_statistic(values: jax.Array, k: int) -> jax.Array:
 
     bits = jax.lax.fori_loop(0, width - 1, settle, jnp.zeros((), integer))
     return jax.lax.bitcast_convert_type(bits, values.dtype)
-
-
-def _conclude(limit_state: LimitState, passes: _Passes, goal: Goal) -> SimulationResult:
-    moments, kept = passes.moments, passes.failures.particles
-    none = moments.effective == 0
-    outcomes = {
-        Status.STALLED: none & passes.stalled & (passes.history.n_levels > 0),
-        Status.NO_FAILURE: none,
-        Status.TARGET_NOT_MET: (moments.cov > goal.target_cov) | passes.cut_short,
-        Status.UNRELIABLE: moments.effective < _FEWEST_ANCESTORS,
-    }
-    return SimulationResult(
-        method="subset",
-        code=first_status(outcomes),
-        tally=passes.tally,
-        log_pf=moments.log_mean,
-        cov=moments.cov,
-        dof=moments.dof,
-        resolution=passes.resolution,
-        failures=failure_sample(
-            limit_state.inputs, kept.points, passes.failures.weights, kept.ancestor.astype(int)
-        ),
-        history=passes.history.append(0.0, moments.log_mean, passes.tally.calls),
-    )

@@ -10,6 +10,7 @@ from jaxrel import options
 from jaxrel.estimators.simulation.chains import Particles, log_indicator
 from jaxrel.estimators.simulation.record import MAX_LEVELS, History
 from jaxrel.result import Tally
+from jaxrel.sampling.population import relative
 
 WEIGHT_COV = 1.5
 _HALVINGS = 16
@@ -61,11 +62,6 @@ def read_overlap(weight_cov: Any) -> float:
     if not 0.25 <= options.number("weight_cov", weight_cov) <= 10:
         raise ValueError(f"weight_cov must lie from 0.25 to 10, not {weight_cov}")
     return 1 / (1 + float(weight_cov) ** 2)
-
-
-def relative(log_weights: jax.Array) -> jax.Array:
-    """The weights, of which the largest is 1 unless all are 0."""
-    return jnp.exp(log_weights - jnp.maximum(log_weights.max(), jnp.finfo(float).min))
 
 
 def log_smoothed(value: jax.Array, log_sharpness: jax.Array) -> jax.Array:
