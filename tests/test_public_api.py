@@ -9,6 +9,7 @@ from pathlib import Path
 import jaxrel
 
 PINNED = Path(__file__).with_name("public_api.txt")
+INTERNAL = ("BlackBox.bind", "Inputs.basic", "Inputs.assemble", "Inputs.beyond", "Inputs.needs")
 SHARED_OPTIONS = {"gradient": "auto", "progress": False, "devices": None, "max_calls": None}
 
 
@@ -44,9 +45,12 @@ def describe():
         elif isinstance(value, type) and issubclass(value, BaseException):
             yield f"{name}({value.__base__.__name__})"
         elif isinstance(value, type):
-            yield name + ("" if value is jaxrel.Result else call_shape(value.__init__))
-            inherited = set(members(jaxrel.Marginal)) if value is not jaxrel.Marginal else set()
-            yield from (f"{name}.{member}" for member in members(value) if member not in inherited)
+            shape = call_shape(value.__init__)
+            made_by_users = value is not jaxrel.Result and not shape.startswith("(_")
+            yield name + shape * made_by_users
+            shared = set(members(jaxrel.Marginal)) if jaxrel.Marginal in value.__mro__[1:] else ()
+            own = (f"{name}.{member}" for member in members(value) if member not in shared)
+            yield from (member for member in own if not member.startswith(INTERNAL))
         else:
             yield name + call_shape(value)
 
