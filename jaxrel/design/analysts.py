@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.design.constraint import Constraint
+from jaxrel.design.influence import reaches_g
 from jaxrel.design.space import Space
 from jaxrel.errors import ConvergenceWarning
 from jaxrel.estimators.active.meta_is import meta_is
@@ -122,7 +123,8 @@ class Analyst:
         self.key, self.constraint, self.space, self.target_cov = key, constraint, space, target_cov
         self.tally, self._budget = Tally.empty(0), budget
         self.reserved = _CHECK_SHARE * budget if math.isfinite(budget) else 0.0
-        self._by_differences, self._last_cost = False, 0
+        self._by_differences: bool | None = None
+        self._last_cost = 0
 
     def __call__(self, x: np.ndarray, looseness: float) -> Index:
         """The index at x. An error of ``looseness`` in β will do, if that saves runs."""
@@ -207,12 +209,17 @@ class Analyst:
         return beta_error(result)
 
     def _slope(self, x: np.ndarray, result: Result) -> np.ndarray:
+        if self._by_differences is None:
+            opaque = not lower(self.problem(x)).model.differentiable
+            self._by_differences = (
+                opaque and reaches_g(self.constraint, self.space, self.count).any()
+            )
         if not self._by_differences:
             try:
                 slope = log_pf_slope(self.space, x, result, self.constraint.problem)
                 return beta_slope(result, slope)
             except (NoDerivativeError, TypeError, ValueError):
-                # A black box that takes the design, or a g that jumps: whole analyses still work.
+                # g jumps, or make_problem cannot be traced; whole analyses still work.
                 self._by_differences = True
 
         def beta(x: np.ndarray) -> float:

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
-from jaxrel.design.analysts import Analyst, BudgetSpentError, FormAnalyst, InvalidDesignError
+from jaxrel.design.analysts import (
+    SLACK,
+    Analyst,
+    BudgetSpentError,
+    FormAnalyst,
+    Index,
+    InvalidDesignError,
+)
 from jaxrel.design.constraint import Constraint
 from jaxrel.design.recycling import SurrogateAnalyst
 from jaxrel.design.result import DesignHistory, DesignResult
@@ -163,12 +170,14 @@ def _optimise(
         learnt = [a.learn(x, c, i) for a, c, i in zip(analysts, checks, indices, strict=True)]
         if not any(learnt):
             break
-    confirmed = all(map(_confirms, checks, analysts))
+    confirmed = all(map(_confirms, checks, analysts, indices))
     return Status.CHECK_FAILED if status == Status.CONVERGED and not confirmed else status, checks
 
 
-def _confirms(check: Result, analyst: Analyst) -> bool:
+def _confirms(check: Result, analyst: Analyst, index: Index) -> bool:
     """A precise check must not refute the target, and an imprecise one must still show it met."""
+    if check.status == Status.NO_FAILURE and index.beta > analyst.constraint.beta + SLACK:
+        return True
     allowed = analyst.leeway * analyst.constraint.pf
     return bool((check.interval(0.999)[0] if check.converged else check.interval()[1]) <= allowed)
 

@@ -5,7 +5,6 @@ through the distribution. A run made for one design therefore serves every other
 Sudret ask in "Meta-model-based importance sampling for reliability sensitivity analysis".
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxrel import options
 from jaxrel.design.analysts import (
     SLACK,
     Analyst,
@@ -30,6 +28,7 @@ from jaxrel.design.analysts import (
     quietly,
 )
 from jaxrel.design.constraint import Constraint
+from jaxrel.design.influence import reaches_g
 from jaxrel.design.space import Space
 from jaxrel.estimators.active import designs, selection
 from jaxrel.estimators.active.refinement import in_rounds
@@ -42,7 +41,7 @@ from jaxrel.surrogates.base import BAND, Belief, Doubt
 from jaxrel.surrogates.learner import Design, Learner
 
 _FIRST_SPREAD = 0.2
-_LATER_SPREAD = 0.02
+_LATER_SPREAD = 0.04
 _LARGEST_DESIGN = 1024
 _MOST_REFINEMENTS = 12
 _LEAST_BATCH = 3
@@ -63,12 +62,12 @@ class SurrogateAnalyst(Analyst):
         super().__init__(key, constraint, space, target_cov, budget)
         self._violation = violation
         self._rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        self._columns = _reaches_g(constraint, space) & (space.low < space.high)
         first = lower(self.problem(np.zeros(space.size)))
+        self._columns = reaches_g(constraint, space, self.count) & (space.low < space.high)
         self._dim, self._workers = first.dim, first.model.workers
         # To the learner, the surrogate's variables are a standard normal space of their own.
         self._own = Inputs([Normal(mean=0.0, std=1.0)] * (self._dim + int(self._columns.sum())))
-        self._learner = Learner(self._own, first.system, "kriging", noisy=True, may_warp=True)
+        self._learner = Learner(self._own, first.system, "kriging", noisy=True)
         self._runs: Design | None = None
         self._emulator: Any = None
 
@@ -252,24 +251,3 @@ def _belief(emulator: Any, own: Inputs, features: jax.Array) -> Belief:
 
 def _take(x: Any, rows: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], x)
-
-
-def _reaches_g(constraint: Constraint, space: Space) -> np.ndarray:
-    """Which design variables may change g at a fixed physical point, going by whole leaves."""
-    leaves, structure = jax.tree.flatten(space.design(np.zeros(space.size)))
-    reaches = np.ones(len(leaves), bool)
-
-    def follow(i: int, leaf: jax.Array) -> None:
-        limit_state = lower(
-            constraint.problem(structure.unflatten([*leaves[:i], leaf, *leaves[i + 1 :]]))
-        )
-        inputs = limit_state.inputs
-        reaches[i] = options.is_traced((limit_state.model, inputs.constants, inputs.fields))
-
-    for i, leaf in enumerate(leaves):
-        # Under vmap, exactly the values that depend on the leaf are traced.
-        try:
-            jax.vmap(functools.partial(follow, i))(leaf[None])
-        except (TypeError, ValueError):
-            continue
-    return reaches[space.leaf_of]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxrel.estimators.approximation.geometry import orthonormal, reject
 from jaxrel.estimators.approximation.modes import Modes
 from jaxrel.estimators.approximation.slopes import Slopes, cut_table
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.gradients.autodiff import length, unit
 from jaxrel.result import Tally
 from jaxrel.sampling.population import take
@@ -75,5 +76,7 @@ def at_each_point(
         return k + 1, found, jnp.maximum(worst, misfit), tally
 
     empty = jax.tree.map(lambda shape: jnp.zeros((rows, *shape.shape), shape.dtype), shapes)
-    done, found, worst, tally = jax.lax.while_loop(has_more, add, (0, empty, jnp.zeros(()), tally))
+    done, found, worst, tally = repeat(
+        slopes.limit_state, has_more, add, (0, empty, jnp.zeros(()), tally)
+    )
     return found, jnp.where(done < count, jnp.inf, worst), tally

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxrel.estimators.approximation.geometry import generic_directions, multipliers
 from jaxrel.estimators.approximation.slopes import Cut, Slopes, is_single_precision
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.gradients.autodiff import length, unit
 from jaxrel.result import Tally
 from jaxrel.status import Status
@@ -143,16 +144,13 @@ def descend(
         if slopes.exact:
             values, gradients, tally = slopes.linearise(u, cut, old.tally)
         else:
-            running = old.code == _RUNNING
-            values, tally = slopes.values(u, cut, old.tally, wanted=running & u.any())
+            values, tally = slopes.values(u, cut, old.tally, wanted=u.any())
             values = jnp.where(u.any(), values, at_origin)
         missing = jnp.isnan(values)
         tally = tally.record_nan(u[None], missing.any()[None], halt=False)
         taken = jnp.isfinite(values).all() & (old.fresh | _improves(old, side * values, cut))
         if not slopes.exact:
-            gradients, tally = slopes.differences(
-                u, values, cut, tally, running & taken, old.central
-            )
+            gradients, tally = slopes.differences(u, values, cut, tally, taken, old.central)
         new = tangent_at(u, side * values, side * gradients, cut)
         sloped = new.normals.any(axis=1)
         taken &= jnp.isfinite(gradients).all() & sloped.any() & (sloped | (new.gaps <= 0)).all()
@@ -196,7 +194,7 @@ def descend(
         rounds=zero,
         rejections=zero,
     )
-    return jax.lax.while_loop(lambda state: state.code == _RUNNING, advance, first)
+    return repeat(slopes.limit_state, lambda state: state.code == _RUNNING, advance, first)
 
 
 def _improves(state: Descent, values: jax.Array, cut: Cut) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrel.estimators.approximation.implicit import follow, follow_distribution
 from jaxrel.estimators.approximation.modes import Modes
@@ -52,19 +53,12 @@ def approximate(method: Callable[[LimitState], Any], problem: Problem) -> Any:
     limit_state = lower(problem)
     frozen = freeze(limit_state)
     result = method(frozen)
-    # The design points stand in for a failure sample while their range is checked.
-    shares = result._found / jnp.maximum(result.n_points, 1) if _is_limited(frozen) else None
-    if shares is not None:
-        result = result._replace(
-            failures=FailureSample(result.modes.u, None, shares, shares, shares)
-        )
-    result = vet(result, frozen)._replace(failures=None)
+    # The nearest design point stands in for a failure sample while its range is checked.
+    nearest: Any = np.eye(1, len(result.modes.used))[0]
+    sample = FailureSample(result.modes.u, None, nearest, nearest, nearest)
+    result = vet(result._replace(failures=sample), frozen)._replace(failures=None)
     report(result, frozen)
     return attach(result, limit_state, type(result)._tangents)
-
-
-def _is_limited(limit_state: LimitState) -> bool:
-    return bool((limit_state.inputs.trusted_range < float("inf")).any())
 
 
 def reuse(form: Any, limit_state: LimitState) -> Search:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.inputs.normal_tails import tail
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import Tally
@@ -144,7 +145,7 @@ def _find_roots(
         return rounds + 1, brackets, tally
 
     first = _Brackets(pairs[1:], pairs[:-1], pairs[:-1], jnp.zeros(changes.shape, int))
-    rounds, brackets, tally = jax.lax.while_loop(has_more, refine, (0, first, tally))
+    rounds, brackets, tally = repeat(limit_state, has_more, refine, (0, first, tally))
     roots = _secant(brackets.latest, brackets.opposite)
     middle = (brackets.latest[..., 0] + brackets.opposite[..., 0]) / 2
     complete = (rounds == _ROUNDS) | ~unresolved(brackets).any()

@@ -100,7 +100,7 @@ class FormResult(DesignPointResult):
     @property
     def beta(self) -> jax.Array:
         """The reliability index, −Φ⁻¹(pf): negative if the origin fails."""
-        return self.index
+        return jnp.where(jnp.isnan(self.log_pf), jnp.nan, self.index)
 
     @property
     def bounds(self) -> tuple[jax.Array, jax.Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxrel.estimators.approximation.descent import Tangent
 from jaxrel.estimators.approximation.geometry import generic_directions, orthonormal, reject
 from jaxrel.estimators.approximation.slopes import Cut, Slopes
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.gradients.autodiff import unit
 from jaxrel.result import Tally
 
@@ -51,7 +52,8 @@ def find_saddle(
 
     empty = jnp.zeros((size, dim))
     first = reject(generic_directions(1, dim)[0], normals)
-    state = jax.lax.while_loop(
+    state = repeat(
+        slopes.limit_state,
         lambda state: has_more(state) & (state[-1].calls + slopes.cost <= max_calls),
         extend,
         (0, empty, empty, first, tally),

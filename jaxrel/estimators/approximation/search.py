@@ -21,6 +21,7 @@ from jaxrel.estimators.approximation.geometry import reject
 from jaxrel.estimators.approximation.modes import Modes
 from jaxrel.estimators.approximation.saddle import find_saddle
 from jaxrel.estimators.approximation.slopes import Cut, Slopes, cut_table
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.gradients.autodiff import unit
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.systems import cut_sets
@@ -196,7 +197,7 @@ def _search(
 
     modes = Modes.empty(rows, width, dim)
     state = _State(modes, zero, untouched, zero, none.distance, none, none, tally)
-    state = jax.lax.while_loop(lambda s: (s.cut < n_cuts) & ~s.tally.halted, attempt, state)
+    state = repeat(limit_state, lambda s: (s.cut < n_cuts) & ~s.tally.halted, attempt, state)
     return _conclude(state, limit_state, n_cuts, fails_at_origin.any())
 
 

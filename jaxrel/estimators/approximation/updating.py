@@ -20,6 +20,7 @@ from jaxrel.estimators.approximation.search import (
     search_limits,
 )
 from jaxrel.estimators.driver import failure_sample
+from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.estimators.simulation.goal import Goal, kept_failures
 from jaxrel.estimators.simulation.record import first_status
 from jaxrel.gradients.autodiff import unit
@@ -179,7 +180,7 @@ def run_until_target(
     state = _State(
         zero, Moments.empty(), Moments.empty(), reservoir, search.tally, zero + least_cost
     )
-    state = jax.lax.while_loop(has_more, add_block, state)
+    state = repeat(limit_state, has_more, add_block, state)
 
     log_pf, cov, side = estimate(state)
     nothing, seen = state.blocks == 0, side.effective > 0
