@@ -13,23 +13,22 @@ from jaxrel.model.systems import System, combine
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.base import BAND, Belief, Doubt, Surrogate
 from jaxrel.surrogates.process import Process, Runs
-
-# sinh overflows beyond this, and the sign is all that matters so far out.
-_LARGEST_WARPED = 60.0
+from jaxrel.surrogates.warps import Warp
 
 
 class Emulator(Surrogate):
     """One process for each component, in whichever variables predicted the runs better.
 
-    A process fits ``warp · asinh(g / warp)``, which keeps the sign of g and its slope at 0 but
-    tames values far from it. Runs with no finite value are left out of these. Where the components
-    cannot account for such runs, a *gate* learns where they lie from labels of ±1.
+    A process fits its component's warped values, and leaves out runs with no finite value. Where
+    the components cannot account for such runs, a *gate* learns where they lie from labels of ±1.
     """
 
     inputs: Inputs | None
     """None inside the analysis that grows it, where a point is already in its own normal space."""
     _processes: tuple[Process, ...]
-    _warps: Any
+    _warp: Warp
+    _floors: Any
+    """Least deviations. Where a fit is exact, they rank points by distance and not by rounding."""
     _physical: Any
     _gate_height: Any
     _runs: Runs
@@ -83,9 +82,9 @@ class Emulator(Surrogate):
         return self._combined(*self._outputs(self._features_at(inputs, u)), threshold, doubt)
 
     def _components(self, inputs: Inputs, u: jax.Array, count: int) -> jax.Array:
-        if count != len(self._warps):
+        if count != len(self._floors):
             return super()._components(inputs, u, count)
-        return _unwarp(self._outputs(self._features_at(inputs, u))[0][:, :count], self._warps)
+        return self._warp.invert(self._outputs(self._features_at(inputs, u))[0][:, :count])
 
     def _features_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
         if self.inputs is None:
@@ -113,11 +112,11 @@ class Emulator(Surrogate):
     def _combined(
         self, mean: jax.Array, variance: jax.Array, threshold: Any, doubt: Doubt
     ) -> Belief:
-        n = len(self._warps)
-        centre, deviation = mean[:, :n], doubt.deviation(variance[:, :n])
+        n = len(self._floors)
+        centre, deviation = mean[:, :n], doubt.deviation(variance[:, :n] + self._floors**2)
         band = (centre + k * deviation for k in (0.0, -BAND, BAND))
-        parts = [_unwarp(value, self._warps) - threshold for value in band]
-        z = (centre - self._warps * jnp.arcsinh(threshold / self._warps)) / deviation
+        parts = [self._warp.invert(value) - threshold for value in band]
+        z = (centre - self._warp(threshold)) / deviation
         belief = Belief(*(combine(self._system, part) for part in (*parts, z)))
         for column, meaning in enumerate(self._gates, n):
             label, unsure = mean[:, column], Doubt().deviation(variance[:, column])
@@ -129,7 +128,3 @@ class Emulator(Surrogate):
     def __repr__(self) -> str:
         runs = "" if isinstance(self._runs.used, jax.core.Tracer) else f", {len(self.y)} runs"
         return f"Surrogate({self.kind!r}{runs})"
-
-
-def _unwarp(value: jax.Array, warp: jax.Array) -> jax.Array:
-    return warp * jnp.sinh(jnp.clip(value / warp, -_LARGEST_WARPED, _LARGEST_WARPED))

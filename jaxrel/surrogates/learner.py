@@ -8,23 +8,23 @@ import numpy as np
 
 from jaxrel.inputs import Inputs
 from jaxrel.model.systems import System
-from jaxrel.surrogates import process
+from jaxrel.surrogates import process, warps
 from jaxrel.surrogates.base import Doubt
 from jaxrel.surrogates.emulator import Emulator
 from jaxrel.surrogates.likelihood import Criterion
-from jaxrel.surrogates.polynomials import Chaos, orthonormal
+from jaxrel.surrogates.polynomials import HIGHEST_DEGREE, orthonormal
 from jaxrel.surrogates.process import Process, Runs
-from jaxrel.surrogates.sparse_trend import fit_sparse
-from jaxrel.surrogates.trends import Monomials
+from jaxrel.surrogates.sparse_trend import SparseFit, fit_sparse
+from jaxrel.surrogates.trends import Monomials, Trend
+from jaxrel.surrogates.warps import Warp
 
 KINDS = ("kriging", "pck")
 MOST_COMPONENTS = 32
 
-_KERNEL = "matern52"
-_REVIEW_GROWTH = 1.3
+_REVIEW_GROWTH = {"kriging": 1.3, "pck": 1.12}
 _SPARE_RUNS = 4
-_NO_WARP = 1e6
-_WORTH_WARPING = 8.0
+_FLOOR = 1e-5
+_WARP_COST = 6.0
 _EXPLAINED = 2.0
 
 
@@ -45,12 +45,11 @@ class Design(NamedTuple):
         return len(self.u)
 
 
-class _Fit(NamedTuple):
-    physical: bool
-    warped: bool
-    warps: np.ndarray
-    processes: tuple[Process, ...]
+class _Output(NamedTuple):
+    fit: SparseFit
+    warp: Warp
     loss: float
+    """The leave-one-out loss in the units of g, so that warps can be compared."""
 
 
 def capacity_for(n_runs: int) -> int:
@@ -59,112 +58,144 @@ def capacity_for(n_runs: int) -> int:
 
 
 class Learner:
-    """Between reviews it only nudges the hyperparameters; a review weighs every choice afresh."""
+    """Between reviews it only nudges the hyperparameters.
 
-    def __init__(self, inputs: Inputs, system: System, kind: str, noisy: bool, may_warp: bool):
-        self._inputs, self._system, self._kind, self._may_warp = inputs, system, kind, may_warp
+    A review weighs every choice afresh by leave-one-out: physical or normal variables, the warp of
+    each component, and the polynomials of PC-Kriging.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        system: System,
+        kind: str,
+        kernel: str = "matern52",
+        noisy: bool = False,
+        around_zero: bool = True,
+    ) -> None:
+        self._inputs, self._system, self._kind, self._kernel = inputs, system, kind, kernel
+        self._around_zero = around_zero
         self._criterion = Criterion(max(process.least_nugget(), 1e-10), noisy, True, 1.0, 0.02)
-        self._last: _Fit | None = None
-        self._reviewed_at = 0
-        self._typical: np.ndarray | None = None
         self._chaos = functools.cache(functools.partial(orthonormal, inputs))
+        self._outputs: list[_Output] = []
+        self._physical, self._reviewed_at = False, 0
+        self._typical = self._floors = np.zeros(0)
 
     def fit(self, design: Design) -> Emulator:
         """The emulator of these runs."""
         separate = 1 < design.components.shape[1] <= MOST_COMPONENTS
         values = design.components if separate else design.value[:, None]
-        sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), np.nan)
-        sizes = np.where(np.isnan(sizes).all(axis=0), 1.0, sizes)
-        if self._typical is None:
-            # Later runs crowd near 0, and would draw the warp down with them.
-            self._typical = np.nanquantile(sizes, 0.15, axis=0)
-        largest = np.nanmax(sizes, axis=0)
-        fit = self._last = self._best_fit(design, values, self._typical, largest)
+        columns = [_fittable(column) for column in values.T]
+        finite = [column[np.isfinite(column)] for column in columns]
+        if not self._outputs:
+            # Later runs crowd near 0, and would draw these down with them.
+            self._typical = np.array([np.quantile(np.abs(y[y != 0]), 0.15) for y in finite])
+            self._floors = _FLOOR * np.minimum(self._typical, [y.std() or np.inf for y in finite])
+        grown = design.size >= _REVIEW_GROWTH[self._kind] * self._reviewed_at
+        if grown or not all(
+            out.warp.suits(y) for out, y in zip(self._outputs, finite, strict=True)
+        ):
+            self._review(design, columns)
+        else:
+            self._outputs = [
+                self._fit_output(design, self._physical, y, known.warp, known, review=False)
+                for y, known in zip(columns, self._outputs, strict=True)
+            ]
 
         extra = capacity_for(design.size) - design.size
-        padded = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
-        runs = Runs(*padded, np.arange(design.size + extra) < design.size)  # type: ignore[call-arg]
+        basic, values = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
         assemble = functools.partial(
             Emulator,
             inputs=None,
-            _warps=fit.warps,
-            _physical=np.bool_(fit.physical),
-            _gate_height=largest.max(),
-            _runs=runs,
+            _warp=Warp(*np.array([output.warp for output in self._outputs]).T),
+            _floors=self._floors,
+            _physical=np.bool_(self._physical),
+            _gate_height=max(np.abs(y).max() for y in finite),
+            _runs=Runs(basic, values, np.arange(len(basic)) < design.size),
             _system=self._system if separate else None,
             kind=self._kind,
         )
-        emulator = assemble(_processes=fit.processes, _gates=())
+        processes = tuple(output.fit.process for output in self._outputs)
+        emulator = assemble(_processes=processes, _gates=())
         if np.isfinite(design.value).all():
             return emulator
-        gates = self._gates(design, emulator, fit.physical)
-        return assemble(_processes=(*fit.processes, *gates.values()), _gates=tuple(gates))
+        gates = self._gates(design, emulator, self._physical)
+        return assemble(_processes=(*processes, *gates.values()), _gates=tuple(gates))
 
-    def _best_fit(
-        self, design: Design, values: np.ndarray, typical: np.ndarray, largest: np.ndarray
-    ) -> _Fit:
-        last = self._last
-        review = last is None or design.size >= _REVIEW_GROWTH * self._reviewed_at
-
-        def attempt(physical: bool, warped: bool) -> _Fit:
-            warps = typical if warped else _NO_WARP * largest
-            known = [None] * len(warps) if last is None else [p.hyper for p in last.processes]
-            fits = [
-                self._fit_output(design, physical, column, warp, hyper, review)
-                for column, warp, hyper in zip(values.T, warps, known, strict=True)
-            ]
-            processes, losses = zip(*fits, strict=True)
-            return _Fit(physical, warped, warps, processes, sum(losses))
-
-        best = attempt(False, False) if last is None else attempt(last.physical, last.warped)
-        if review:
-            self._reviewed_at = design.size
-            if self._spaces_differ(design):
-                best = min(best, attempt(not best.physical, best.warped), key=lambda f: f.loss)
-            if self._may_warp and np.any(largest > _WORTH_WARPING * typical):
-                best = min(best, attempt(best.physical, not best.warped), key=lambda f: f.loss)
-        return best
+    def _review(self, design: Design, columns: list[np.ndarray]) -> None:
+        spaces = [self._physical, not self._physical][: 1 + self._spaces_differ(design)]
+        fits = {
+            physical: [self._best_output(design, physical, y, i) for i, y in enumerate(columns)]
+            for physical in spaces
+        }
+        self._physical = min(fits, key=lambda physical: sum(out.loss for out in fits[physical]))
+        self._outputs, self._reviewed_at = fits[self._physical], design.size
 
     def _spaces_differ(self, design: Design) -> bool:
         if self._kind == "pck" and not self._inputs.independent:
             return False
-        u, basic = (a - a.mean(axis=0) for a in (design.u, design.basic))
-        return not np.allclose(basic * u.std(axis=0) / (basic.std(axis=0) + 1e-300), u, atol=1e-4)
+        u, basic = ((a - a.mean(0)) / np.maximum(a.std(0), 1e-37) for a in (design.u, design.basic))
+        return not np.allclose(basic, u, atol=1e-3)
+
+    def _best_output(self, design: Design, physical: bool, y: np.ndarray, index: int) -> _Output:
+        """Fit the plain values, then those under the warps that a plane and the last fit prefer."""
+        finite = np.isfinite(y)
+        known = self._outputs[index] if self._outputs else None
+        family = warps.candidates(y[finite], self._typical[index] if self._around_zero else None)
+        plain = self._fit_output(design, physical, y, family[0], known)
+        guide = known if known and physical == self._physical else plain
+        if guide is known:
+            # The last fit lacks the newest runs.
+            guide = self._fit_output(design, physical, y, known.warp, known, review=False)
+        rows = np.flatnonzero(finite)
+        precisions = [guide.fit.process.residual_precision()[np.ix_(rows, rows)]]
+        if len(rows) > design.u.shape[1] + _SPARE_RUNS:
+            x = (design.basic if physical else design.u)[rows]
+            plane = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean(axis=0)]))[0]
+            precisions.append(np.eye(len(x)) - plane @ plane.T)
+        proposed = {warps.likeliest(family, y[finite], p) for p in precisions} - {family[0]}
+        best = plain._replace(loss=plain.loss - _WARP_COST)
+        for warp in sorted(proposed):
+            best = min(
+                best, self._fit_output(design, physical, y, warp, guide), key=lambda o: o.loss
+            )
+        return best
 
     def _fit_output(
-        self, design: Design, physical: bool, y: np.ndarray, warp: float, known: Any, review: bool
-    ) -> tuple[Process, float]:
-        """The process, and minus twice the log density of each run as predicted by the others."""
-        if np.isfinite(y).sum() < _SPARE_RUNS:
-            y = np.where(np.isfinite(y), y, np.sign(y) * warp / _NO_WARP)
-        if np.sum(y == 0) > 1:
-            # A g that rests at 0 has failed there, which a fit through 0 would leave in doubt.
-            y = np.where(y == 0, -np.abs(y[np.isfinite(y)]).mean() / 4 or -1.0, y)
-        runs = self._runs(design, physical, warp * np.arcsinh(y / warp))
-        fitted = self._train(runs, physical, known, review)
-        if not review:
-            return fitted, 0.0
-        mean, variance = (np.asarray(a)[runs.used] for a in fitted.left_out)
-        stretch = np.log1p((y[np.isfinite(y)] / warp) ** 2)
-        loss = np.sum((runs.y[runs.used] - mean) ** 2 / variance + np.log(variance) + stretch)
-        return fitted, float(np.nan_to_num(loss, nan=np.inf))
+        self,
+        design: Design,
+        physical: bool,
+        y: np.ndarray,
+        warp: Warp,
+        known: _Output | None,
+        review: bool = True,
+    ) -> _Output:
+        runs = self._runs(design, physical, warp(y, np))
+        fit = self._train(runs, physical, known and known.fit, review)
+        loss = np.nan_to_num(fit.loss + warp.log_units(y[np.isfinite(y)]), nan=np.inf)
+        return _Output(fit, warp, float(loss))
 
     def _runs(self, design: Design, physical: bool, y: np.ndarray) -> Runs:
         return process.pad(design.basic if physical else design.u, y, capacity_for(design.size))
 
     def _train(
-        self, runs: Runs, physical: bool, known: Any, review: bool, flat: bool = False
-    ) -> Process:
+        self, runs: Runs, physical: bool, known: SparseFit | None, review: bool, flat: bool = False
+    ) -> SparseFit:
         dim = self._inputs.dim
-        known = None if known is None else np.asarray(known)
-        search = process.cold_search(dim, 40, known) if review else process.warm_search(known, 12)
-        if self._kind == "pck":
-            chaos: Chaos = self._chaos(physical)
-            degree = {"degree": 0} if flat else {}
-            return fit_sparse(_KERNEL, chaos, runs, self._criterion, search, **degree).process
-        linear = not flat and runs.used.sum() > dim + _SPARE_RUNS
-        terms = dim + 1 if linear else 1
-        return process.train(_KERNEL, Monomials(1), terms, runs, self._criterion, search)[0]
+        hyper = None if known is None else np.asarray(known.process.hyper)
+        search = process.cold_search(dim, 40, hyper) if review else process.warm_search(hyper, 12)
+        trend: Trend
+        if self._kind == "kriging":
+            linear = not flat and runs.used.sum() > dim + _SPARE_RUNS
+            trend, terms = Monomials(1), dim + 1 if linear else 1
+        elif review or known is None or len(known.process.points) != len(runs.y):
+            degree = 0 if flat else HIGHEST_DEGREE
+            chaos = self._chaos(physical)
+            return fit_sparse(self._kernel, chaos, runs, self._criterion, search, degree=degree)
+        else:
+            trend, terms = jax.tree.map(np.asarray, known.process.trend), known.terms
+        fitted, losses = process.train(self._kernel, trend, terms, runs, self._criterion, search)
+        return SparseFit(fitted, terms, float(np.asarray(losses)[terms - 1]))
 
     def _gates(self, design: Design, emulator: Emulator, physical: bool) -> dict[str, Process]:
         """A process for each kind of undefined run that the components do not already predict."""
@@ -175,8 +206,18 @@ class Learner:
             undefined = design.value == sign * np.inf
             if np.any(undefined & (sign * z < _EXPLAINED)):
                 runs = self._runs(design, physical, np.where(undefined, sign, -sign))
-                gates[meaning] = self._train(runs, physical, None, True, flat=True)
+                gates[meaning] = self._train(runs, physical, None, True, flat=True).process
         return gates
+
+
+def _fittable(y: np.ndarray) -> np.ndarray:
+    """The values to fit: as they are, unless too few are finite or several are exactly 0."""
+    finite = np.isfinite(y)
+    size = np.abs(y[finite]).mean() if np.any(y[finite] != 0) else 1.0
+    if finite.sum() < min(_SPARE_RUNS, len(y)):
+        y = np.where(finite, y, np.sign(y) * size)
+    # A g that rests at 0 has failed there, which a fit through 0 would leave in doubt.
+    return np.where(y == 0, -size / 4, y) if np.sum(y == 0) > 1 else y
 
 
 @jax.jit

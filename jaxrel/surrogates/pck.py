@@ -110,7 +110,7 @@ def fit(
         rows = basic if physical else np.asarray(tables.normal_rows(inputs, basic))
         chaos, runs = orthonormal(inputs, physical), process.pad(rows, y, size)
         fits[name] = fit_sparse(kernel, chaos, runs, criterion, search, optimal, degree)
-    name = min(fits, key=lambda name: fits[name].error)
+    name = min(fits, key=lambda name: fits[name].loss)
     return PCKriging(
         fits[name].process, process.pad(basic, y, size), inputs, fits[name].terms, name
     )

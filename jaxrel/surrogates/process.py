@@ -18,7 +18,9 @@ from jaxrel.surrogates.likelihood import Criterion, Data
 from jaxrel.surrogates.trends import Trend
 
 MOST_RUNS = 8192
-N_STARTS = 4
+_LENGTH_STARTS, _NUGGET_STARTS = (1.0, 0.3, 4.0, 2.0), (1e-8, 1e-8, 1e-8, 1e-3)
+# A squared error, relative to the values' variance, below which no fit is better than another.
+_EXACT = 1e-20
 
 
 class Runs(NamedTuple):
@@ -74,6 +76,11 @@ class Process(eqx.Module):
         share = 1 - explained + jnp.sum(regression[:, 1:] ** 2, axis=1)
         return regression[:, 0], self.variance * jnp.maximum(share, 0.0)
 
+    def residual_precision(self) -> np.ndarray:
+        """The P for which yᵀPy is the squared norm of what the trend leaves, once whitened."""
+        whitener, trend = np.asarray(self.whitener), np.asarray(self.weights)[:, 1:]
+        return whitener @ whitener.T - trend @ trend.T
+
 
 def least_nugget() -> float:
     """The nugget that outweighs rounding in the correlation matrix."""
@@ -105,17 +112,30 @@ def pad(x: Any, y: Any, rows: int) -> Runs:
 
 def cold_search(dim: int, steps: int, known: Any = None) -> Search:
     """Starts from short to long length scales, the first replaced by ``known`` if there is one."""
-    lengths = np.log(math.sqrt(dim) * np.array([1.0, 0.3, 4.0, 2.0]))
-    starts = np.column_stack([np.tile(lengths[:, None], dim), np.log([1e-8, 1e-8, 1e-8, 1e-3])])
+    lengths = np.log(math.sqrt(dim) * np.array(_LENGTH_STARTS))
+    starts = np.column_stack([np.tile(lengths[:, None], dim), np.log(_NUGGET_STARTS)])
     if known is not None:
         starts[0] = known
-    budgets = np.array([max(steps // 12, 4)] * N_STARTS + [steps])
+    budgets = np.array([max(steps // 12, 4)] * len(starts) + [steps])
     return Search(starts.astype(jnp.result_type(float)), budgets)
 
 
 def warm_search(known: Any, steps: int) -> Search:
     """One start, at hyperparameters that fitted nearly the same runs."""
-    return Search(np.tile(known, (N_STARTS, 1)), np.array([steps] + [0] * N_STARTS))
+    n_starts = len(_LENGTH_STARTS)
+    return Search(np.tile(known, (n_starts, 1)), np.array([steps] + [0] * n_starts))
+
+
+def left_out_loss(errors: Any, precisions: Any, used: Any) -> Any:
+    """For each column, −2 log density of the leave-one-out errors, less a constant.
+
+    ``precisions`` need only be right up to a factor. Unlike a mean square, this heeds the small
+    errors among crowded runs, which lie where accuracy is wanted, as much as the large ones.
+    """
+    xp: Any = np if isinstance(errors, np.ndarray) else jnp
+    count = used.sum()
+    squares = xp.sum(errors**2 * precisions, axis=0) / xp.maximum(count, 1)
+    return count * xp.log(squares + _EXACT) - used @ xp.log(precisions)
 
 
 def _standardise(a: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -137,8 +157,8 @@ def train(
 ) -> tuple[Process, jax.Array]:
     """Fit with the first ``terms`` of the trend.
 
-    Also gives the mean squared leave-one-out error, over the variance of the values, that these
-    hyperparameters would have with 1, 2, ... of all the trend's terms.
+    Also gives the leave-one-out loss that these hyperparameters would have with 1, 2, ... of all
+    the trend's terms.
     """
     with jax.default_matmul_precision("highest"):
         points, centre, spread = _standardise(runs.x, runs.used)
@@ -182,7 +202,7 @@ def train(
             runs.y - scale * errors[:, last], variance * scale**2 / precisions[:, last]
         ),
     )
-    return process, jnp.sum(errors**2, axis=0) / count
+    return process, left_out_loss(errors, precisions, runs.used)
 
 
 def _factorise(

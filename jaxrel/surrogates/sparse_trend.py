@@ -1,6 +1,7 @@
 """Choose the polynomials of a PC-Kriging trend, by least-angle regression and leave-one-out."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from jaxrel.surrogates.process import Process, Runs, Search
 _MOST_CANDIDATES = 4096
 _CANDIDATES_A_RUN = 4
 _MOST_TERMS = 256
-_ALTERNATIONS = 3
+_MOST_FITS = 4
 
 
 class SparseFit(NamedTuple):
@@ -21,8 +22,8 @@ class SparseFit(NamedTuple):
 
     process: Process
     terms: int
-    error: float
-    """The leave-one-out error, with the penalty for ``terms``."""
+    loss: float
+    """The leave-one-out loss, with the penalty for ``terms``."""
 
 
 def fit_sparse(
@@ -50,32 +51,29 @@ def fit_sparse(
     factors = np.zeros((width, MOST_FACTORS), int)
     factors[: len(ranked)] = pool[ranked]
     trend = chaos.with_terms(factors)
-    penalty = (n_runs / (n_runs - np.arange(len(ranked)))) ** 2
+    # The best of many useless candidates gains about this much by chance.
+    penalty = np.arange(len(ranked)) * math.log(len(pool) + 1)
 
-    def attempt(terms: int, search: Search) -> tuple[SparseFit, int]:
-        fitted, errors = process.train(kernel, trend, terms, runs, criterion, search)
-        penalised = np.asarray(errors)[: len(ranked)] * penalty
-        return SparseFit(fitted, terms, float(penalised[terms - 1])), _fewest_best(penalised)
+    def attempt(terms: int) -> tuple[SparseFit, int]:
+        fitted, losses = process.train(kernel, trend, terms, runs, criterion, search)
+        penalised = np.nan_to_num(np.asarray(losses)[: len(ranked)], nan=np.inf) + penalty
+        return SparseFit(fitted, terms, float(penalised[terms - 1])), int(penalised.argmin()) + 1
 
-    best, suggested = attempt(
-        _fewest_best(_expansion_errors(matrix[:, ranked], y) * penalty), search
-    )
-    tried = {best.terms}
-    while optimal and suggested not in tried and len(tried) < _ALTERNATIONS:
-        tried.add(suggested)
-        fit, suggested = attempt(suggested, search)
-        best = min(best, fit, key=lambda candidate: candidate.error)
-    return best
+    sequential = int(np.argmin(_expansion_losses(matrix[:, ranked], y) + penalty)) + 1
+    fits: dict[int, SparseFit] = {}
+    waiting = [sequential, 1] if optimal else [sequential]
+    while waiting and len(fits) < _MOST_FITS:
+        terms = waiting.pop(0)
+        if terms not in fits:
+            fits[terms], suggested = attempt(terms)
+            waiting += [suggested] if optimal else []
+    return min(fits.values(), key=lambda fit: fit.loss)
 
 
-def _expansion_errors(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The relative leave-one-out error of least squares on the first 1, 2, ... columns."""
+def _expansion_losses(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The leave-one-out loss of least squares on the first 1, 2, ... columns."""
     q = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0))[0]
+    y = (y - y.mean()) / (y.std() or 1.0)
     residuals = y[:, None] - np.cumsum(q * (y @ q), axis=1)
-    errors = residuals / np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
-    return np.mean(errors**2, axis=0) / (y.var() or 1.0)
-
-
-def _fewest_best(errors: Any) -> int:
-    """The number of terms with the least error; below rounding, more terms are no better."""
-    return int(np.argmin(np.maximum(np.nan_to_num(errors, nan=np.inf), 1e-20))) + 1
+    precisions = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+    return process.left_out_loss(residuals / precisions, precisions, np.ones(len(y)))

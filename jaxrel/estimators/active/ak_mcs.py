@@ -31,6 +31,7 @@ from jaxrel.progress import shows_progress
 from jaxrel.result import FailureSample, Result
 from jaxrel.status import Status
 from jaxrel.surrogates.base import BAND, Surrogate
+from jaxrel.surrogates.kernels import KERNELS
 from jaxrel.surrogates.learner import Learner
 
 _SAMPLING_COV = 0.007
@@ -64,6 +65,7 @@ def ak_mcs(
     problem: Problem,
     *,
     surrogate: str | Surrogate = "kriging",
+    kernel: str = "squared_exponential",
     batch: int | None = None,
     learning: str = "u",
     stop: str = "bounds",
@@ -83,6 +85,7 @@ def ak_mcs(
         key: A JAX random key.
         problem: The limit state and its inputs.
         surrogate: ``"kriging"``, ``"pck"``, or a fitted one whose runs start the design.
+        kernel: As for ``kriging.fit``. A Matérn kernel is more cautious, and takes more runs.
         batch: The runs a step; 1, or a black box's workers, by default.
         learning: ``"u"`` takes the least |μ|/σ; ``"eff"``, the greatest expected feasibility.
         stop: ``"bounds"`` ends when (upper − lower) / pf ≤ ``tolerance`` twice running; ``"u"``,
@@ -102,6 +105,7 @@ def ak_mcs(
     4.2 True
     """
     key, (kind, fitted) = options.as_key(key), read_surrogate(surrogate)
+    options.choice("kernel", kernel, KERNELS)
     learning = selection.read_learning(learning)
     by_bounds = options.choice("stop", stop, ("bounds", "u")) == "bounds"
     if tolerance is not None and not by_bounds:
@@ -121,7 +125,7 @@ def ak_mcs(
 
     def method(limit_state: LimitState) -> ActiveResult:
         require_host("ak_mcs", (key, limit_state, fitted))
-        learner = Learner(limit_state.inputs, limit_state.system, kind, noisy=False, may_warp=True)
+        learner = Learner(limit_state.inputs, limit_state.system, kind, kernel)
         budget, count = read_budget(max_calls, limit_state), read_batch(batch, limit_state)
         state = Refinement(key, limit_state, learner, budget, progress)
         population: Descents | FixedSample

@@ -136,7 +136,7 @@ def meta_is(
         require_host(
             "meta_is", (key, limit_state, fitted), ", or give it a fitted surrogate= and n="
         )
-        learner = Learner(limit_state.inputs, limit_state.system, kind, noisy=True, may_warp=True)
+        learner = Learner(limit_state.inputs, limit_state.system, kind, noisy=True)
         refinement = Refinement(key, limit_state, learner, budget, progress)
         loop = MetaLoop(refinement, settings, progress)
         outcome = loop.analyse(design, fitted)

@@ -32,6 +32,7 @@ from jaxrel.result import Outcome, Tally
 from jaxrel.sampling.draws import normal, normal_at
 from jaxrel.status import Status
 from jaxrel.surrogates.base import Surrogate
+from jaxrel.surrogates.kernels import KERNELS
 from jaxrel.surrogates.learner import Learner
 
 _SMALLEST_TAIL = 1e-12
@@ -70,6 +71,7 @@ def quantile(
     *,
     method: str = "active",
     surrogate: str | Surrogate | None = None,
+    kernel: str | None = None,
     batch: int | None = None,
     learning: str | None = None,
     tolerance: float | None = None,
@@ -90,6 +92,7 @@ def quantile(
         method: ``"active"`` refines a surrogate. ``"monte_carlo"`` sorts ``n`` values of a cheap
             model, and works under ``jit`` and ``vmap``.
         surrogate: ``"kriging"`` (the default), ``"pck"``, or a fitted one to start from.
+        kernel: As for ``kriging.fit``; ``"squared_exponential"`` by default.
         batch: The runs a step; 1, or a black box's workers, by default.
         learning: ``"u"`` (the default) or ``"eff"``.
         tolerance: Stop when the surrogate's bounds are this share of g's deviation apart, twice
@@ -107,7 +110,7 @@ def quantile(
     key, alpha = options.as_key(key), options.fraction("alpha", alpha)
     tail, active = min(alpha, 1 - alpha), method != "monte_carlo"
     options.choice("method", method, ("active", "monte_carlo"))
-    of_surrogates = {"surrogate": surrogate, "batch": batch, "learning": learning}
+    of_surrogates = {"surrogate": surrogate, "kernel": kernel, "batch": batch, "learning": learning}
     foreign = {"n": n} if active else of_surrogates | {"tolerance": tolerance, "design": design}
     for name in (name for name, value in foreign.items() if value is not None):
         raise ValueError(f"{name} does not apply to method={method!r}")
@@ -118,7 +121,8 @@ def quantile(
     if active:
         kind, fitted = read_surrogate("kriging" if surrogate is None else surrogate)
         require_host("quantile", (key, frozen, fitted), ", or use method='monte_carlo'")
-        learner = Learner(frozen.inputs, frozen.system, kind, noisy=False, may_warp=False)
+        kernel = options.choice("kernel", kernel or "squared_exponential", KERNELS)
+        learner = Learner(frozen.inputs, frozen.system, kind, kernel, around_zero=False)
         state = Refinement(key, frozen, learner, read_budget(max_calls, frozen), progress)
         loop = QuantileLoop(
             state,

@@ -28,7 +28,7 @@ LEAST_CALLS = 6
 
 _DEFAULT_REFINEMENT = 500
 _REMEMBERED = 8
-_MOST_DOUBT = 4.0
+_LEAST_DOUBT, _MOST_DOUBT = 1.0, 4.0
 _NEAR = 4.0
 _SAME_VALUE = 1e-3
 
@@ -197,7 +197,9 @@ class Refinement:
         errors they owe nothing to the fit.
         """
         recent = np.minimum(self._scores[-self._remembered :] ** 2, (2 * _MOST_DOUBT) ** 2)
-        return Doubt(np.clip(np.sqrt(recent.mean()), 1.0, _MOST_DOUBT) if len(recent) else 1.0)
+        return Doubt(
+            np.clip(np.sqrt(recent.mean()), _LEAST_DOUBT, _MOST_DOUBT) if len(recent) else 1.0
+        )
 
     @property
     def is_tested(self) -> bool:

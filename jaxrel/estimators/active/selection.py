@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 from jaxrel import options
@@ -14,6 +15,7 @@ from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, Belief
 
 _CLUSTERED = 1024
+_TIE, _MOST_TIED = 0.3, 128
 
 
 class Candidates(NamedTuple):
@@ -54,14 +56,33 @@ def choose(
     merit = ndtr(-size) if learning == "u" else _expected_feasibility(size) * belief.deviation
     # Far from the margin every merit is 0, and the nearest points are still the best.
     order = np.lexsort((size, -merit))
-    if count == 1:
-        return take(Particles(u, belief), order[:1])
-
     margin = order[: max(np.sum(size < BAND), 4 * count)]
+    if count == 1:
+        tied = (
+            order[size[order] <= size[order[0]] + _TIE][:_MOST_TIED]
+            if learning == "u"
+            else order[:1]
+        )
+        gains = _nearby_mass(u[tied], u[margin], weights[margin], known) * ndtr(-size[tied])
+        return take(Particles(u, belief), tied[[gains.argmax()]])
+
     shares = weights[margin] * merit[margin] if size[margin[-1]] < SURE else np.ones(len(margin))
     members = _cluster_members(key, u[margin], shares, count)
     spares = np.setdiff1d(np.arange(min(2 * count, len(margin))), members)
     return take(Particles(u, belief), margin[np.concatenate([members, spares])[:count]])
+
+
+def _nearby_mass(
+    points: np.ndarray, margin: np.ndarray, weights: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """The margin that a run at each point would settle: what is nearer to it than earlier runs are.
+
+    U is 0 all along the predicted limit state, so its least value among candidates picks a point
+    of that surface by chance. This breaks the tie.
+    """
+    stride = 1 + len(margin) // _CLUSTERED
+    reach = cdist(points, known, "sqeuclidean").min(axis=1, keepdims=True, initial=1e6) + 1e-30
+    return np.exp(-cdist(points, margin[::stride], "sqeuclidean") / reach) @ weights[::stride]
 
 
 def cluster_centres(key: jax.Array, u: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxrel as rel
+from jaxrel.estimators.active import selection
+from jaxrel.surrogates.base import Belief
+
+PARABOLA, FOUR_BRANCH = rel.catalog.get("parabola"), rel.catalog.get("four-branch-6")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"learning": "EFF"}, {"batch": 6}, {"surrogate": "pck"}], ids=str
+)
+def test_the_bounds_close_on_all_four_branches(options, key, holds):
+    result = rel.ak_mcs(key, FOUR_BRANCH.problem, **options)
+    holds(result, FOUR_BRANCH.reference)
+    steps = result.history
+    assert result.n_calls == steps.calls[-1] < 128
+    assert set(np.diff(steps.calls)) == {options.get("batch", 1)}
+    assert np.all((steps.lower <= steps.estimate) & (steps.estimate <= steps.upper))
+    assert np.all((steps.upper - steps.lower)[-2:] <= 0.05 * steps.estimate[-2:])
+    assert "trusts the surrogate" in result.message
+
+
+def test_fixed_candidates_are_all_sure_at_the_end_and_are_counted(key, holds):
+    n = 100_000
+    result = rel.ak_mcs(key, PARABOLA.problem, n=n, stop="u")
+    holds(result, PARABOLA.reference)
+    assert result.lower == result.upper == pytest.approx(result.pf)
+    assert result.pf * n == pytest.approx(round(float(result.pf) * n))
+    assert result.cov == pytest.approx(np.sqrt((1 - result.pf) / (n * result.pf)))
+
+
+def test_splitting_reaches_what_fixed_candidates_cannot(key, linear, holds):
+    holds(rel.ak_mcs(key, linear(6.0)), stats.norm.sf(6.0))
+    with pytest.warns(rel.ConvergenceWarning, match="no failure"):
+        result = rel.ak_mcs(key, linear(6.0), n=10_000)
+    assert result.interval()[1] == pytest.approx(3e-4, rel=0.01)
+
+
+def test_meta_is_corrects_it_without_repeating_its_runs(key, holds):
+    learnt = rel.ak_mcs(key, PARABOLA.problem, target_cov=0.01)
+    assert learnt.cov <= 0.01
+    corrected = rel.meta_is(key, PARABOLA.problem, surrogate=learnt.surrogate)
+    holds(corrected, PARABOLA.reference)
+    assert corrected.n_calls < 45
+    mean, variance = learnt.surrogate.predict(learnt.failures.x[:9])
+    truth = PARABOLA.problem.g(learnt.failures.x[:9].T)
+    assert np.all(np.abs(mean - truth) < 5 * np.sqrt(variance))
+
+
+def test_a_spent_budget_returns_what_is_known(key):
+    with pytest.warns(rel.ConvergenceWarning, match="budget"):
+        result = rel.ak_mcs(key, FOUR_BRANCH.problem, max_calls=25)
+    assert result.n_calls == 25
+    assert result.lower < FOUR_BRANCH.reference < result.upper
+
+
+@pytest.mark.parametrize("z", [0.0, 0.7, 3.0])
+def test_expected_feasibility_is_its_integral(z):
+    truth = integrate.quad(lambda t: (2 - abs(t)) * stats.norm.pdf(t - z), -2, 2, points=[0])[0]
+    assert selection._expected_feasibility(np.array(z)) == pytest.approx(truth)
+
+
+def test_a_batch_takes_one_new_point_from_each_part_of_the_margin(key):
+    rng = np.random.default_rng(0)
+    u = 10.0 * (np.arange(400) % 4)[:, None] + rng.standard_normal((400, 2))
+    z = np.where(np.arange(400) % 4 == 3, 9.0, rng.uniform(-1, 1, 400))
+    candidates = selection.Candidates(u, Belief(z, z - 2, z + 2, z), np.zeros(400))
+    chosen = selection.choose(key, candidates, u[:200], 3, "u").u
+    assert sorted(np.round(chosen[:, 0] / 10)) == [0, 1, 2]
+    assert not np.isin(chosen, u[:200]).any()
+
+
+def test_bad_options(key):
+    for options in ({"learning": "x"}, {"stop": "x"}, {"n": 5}, {"stop": "u", "tolerance": 0.1}):
+        with pytest.raises(ValueError, match=list(options)[-1]):
+            rel.ak_mcs(key, PARABOLA.problem, **options)
