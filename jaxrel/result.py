@@ -210,12 +210,20 @@ class Result(Outcome):
         return figures if shares is None else figures | {"component_shares": shares}
 
 
+@jax.custom_jvp
 @jax.jit
 def reliability_index(log_pf: jax.Array) -> jax.Array:
     """−Φ⁻¹(pf), from whichever tail is the smaller."""
     upper = log_pf > -math.log(2)
     tail = ndtri(jnp.where(upper, -jnp.expm1(log_pf), jnp.exp(log_pf)))
     return jnp.where(upper, tail, -tail)
+
+
+@reliability_index.defjvp
+def _reliability_index_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """−pf / φ(β). It is NaN where β is infinite, at which ``ndtri`` would give a slope of 0."""
+    beta = reliability_index(*primals)
+    return beta, -math.sqrt(2 * math.pi) * jnp.exp(primals[0] + beta**2 / 2) * tangents[0]
 
 
 def student_quantile(p: Any, dof: Any) -> jax.Array:
