@@ -18,7 +18,7 @@ _OPENTURNS_BLOCK, _OPENTURNS_POINTS = 1000, 50_000
 
 
 def log_likelihood(x: np.ndarray, y: np.ndarray, lengths: Any) -> float:
-    """The profiled likelihood of Matérn 5/2 with a constant trend, by one formula for both sides."""
+    """The profiled likelihood of Matérn 5/2 with a constant trend, the same for both sides."""
     r = 5**0.5 * cdist(x / lengths, x / lengths)
     factor = cho_factor((1 + r + r**2 / 3) * np.exp(-r) + 1e-12 * np.eye(len(y)))
     weights = cho_solve(factor, np.ones(len(y)))

@@ -48,7 +48,8 @@ for seed in (0, 1):
     start, key = time.perf_counter(), jax.random.key(seed)
     jax.block_until_ready({call})
     print(time.perf_counter() - start)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak / (1e9 if sys.platform == "darwin" else 1e6))
 """
     printed = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
     first, second, memory = map(float, printed.stdout.split())

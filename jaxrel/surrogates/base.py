@@ -88,7 +88,7 @@ class Surrogate(eqx.Module):
         return Belief(mean, mean - BAND * deviation, mean + BAND * deviation, mean / deviation)
 
     def _components(self, inputs: Inputs, u: jax.Array, count: int) -> jax.Array:
-        """The predicted value of each of a system's ``count`` components; NaN if it is not known."""
+        """The predicted value of each of a system's ``count`` components, or NaN."""
         return jnp.full((len(u), count), jnp.nan)
 
 

@@ -30,6 +30,7 @@ class Emulator(Surrogate):
     _floors: Any
     """Least deviations. Where a fit is exact, they rank points by distance and not by rounding."""
     _physical: Any
+    """For each variable, whether the processes take its physical value or its normal one."""
     _gate_height: Any
     _runs: Runs
     _system: System = eqx.field(static=True)
@@ -69,10 +70,10 @@ class Emulator(Surrogate):
         return inputs.basic_from_normal(u)
 
     def _features(self, basic: jax.Array) -> jax.Array:
-        inputs = self._own_inputs
-        return jax.lax.cond(
-            self._physical, lambda: basic, lambda: tables.normal_rows(inputs, basic)
-        )
+        def mixed() -> jax.Array:
+            return jnp.where(self._physical, basic, tables.normal_rows(self._own_inputs, basic))
+
+        return jax.lax.cond(self._physical.all(), lambda: basic, mixed)
 
     def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         belief = self._combined(*self._outputs(self._features(rows)), 0.0, Doubt())
@@ -87,9 +88,13 @@ class Emulator(Surrogate):
         return self._warp.invert(self._outputs(self._features_at(inputs, u))[0][:, :count])
 
     def _features_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
-        if self.inputs is None:
-            return jax.lax.cond(self._physical, lambda: inputs.basic_from_normal(u), lambda: u)
-        return self._features(self._rows_at(inputs, u))
+        if self.inputs is not None:
+            return self._features(self._rows_at(inputs, u))
+
+        def mixed() -> jax.Array:
+            return jnp.where(self._physical, inputs.basic_from_normal(u), u)
+
+        return jax.lax.cond(self._physical.any(), mixed, lambda: u)
 
     def _outputs(self, features: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance, noise included, with a column for each process."""

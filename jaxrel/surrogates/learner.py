@@ -1,14 +1,15 @@
 """Fit an emulator again and again as its design grows, starting each time from the last fit."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxrel.inputs import Inputs
 from jaxrel.model.systems import System
-from jaxrel.surrogates import process, warps
+from jaxrel.surrogates import facets, process, warps
 from jaxrel.surrogates.base import Doubt
 from jaxrel.surrogates.emulator import Emulator
 from jaxrel.surrogates.likelihood import Criterion
@@ -21,11 +22,16 @@ from jaxrel.surrogates.warps import Warp
 KINDS = ("kriging", "pck")
 MOST_COMPONENTS = 32
 
-_REVIEW_GROWTH = {"kriging": 1.3, "pck": 1.12}
+_REVIEW_GROWTH = {"kriging": 1.3, "pck": 1.2}
+_FIRST_CAPACITY = 96
 _SPARE_RUNS = 4
 _FLOOR = 1e-5
-_WARP_COST = 6.0
+# In −2 log density: what a warp must gain, and the loss that rests a space until the design doubles.
+_WARP_COST, _ROUT = 6.0, 20.0
 _EXPLAINED = 2.0
+
+Space: TypeAlias = tuple[bool, ...]
+"""For each variable, whether to use its physical value or its standard normal one."""
 
 
 class Design(NamedTuple):
@@ -53,8 +59,8 @@ class _Output(NamedTuple):
 
 
 def capacity_for(n_runs: int) -> int:
-    """Designs are padded to 64, 128, 256, ... rows, and compile only at those sizes."""
-    return max(64, 2 ** (n_runs - 1).bit_length())
+    """Designs are padded to 96, 192, 384, ... rows, and compile only at those sizes."""
+    return _FIRST_CAPACITY * 2 ** ((n_runs - 1) // _FIRST_CAPACITY).bit_length()
 
 
 class Learner:
@@ -78,7 +84,9 @@ class Learner:
         self._criterion = Criterion(max(process.least_nugget(), 1e-10), noisy, True, 1.0, 0.02)
         self._chaos = functools.cache(functools.partial(orthonormal, inputs))
         self._outputs: list[_Output] = []
-        self._physical, self._reviewed_at = False, 0
+        self._space: Space = ()
+        self._reviewed_at = 0
+        self._retry_at: dict[Space, int] = {}
         self._typical = self._floors = np.zeros(0)
 
     def fit(self, design: Design) -> Emulator:
@@ -98,7 +106,7 @@ class Learner:
             self._review(design, columns)
         else:
             self._outputs = [
-                self._fit_output(design, self._physical, y, known.warp, known, review=False)
+                self._fit_output(design, self._space, y, known.warp, known, review=False)
                 for y, known in zip(columns, self._outputs, strict=True)
             ]
 
@@ -109,7 +117,7 @@ class Learner:
             inputs=None,
             _warp=Warp(*np.array([output.warp for output in self._outputs]).T),
             _floors=self._floors,
-            _physical=np.bool_(self._physical),
+            _physical=np.array(self._space),
             _gate_height=max(np.abs(y).max() for y in finite),
             _runs=Runs(basic, values, np.arange(len(basic)) < design.size),
             _system=self._system if separate else None,
@@ -118,68 +126,66 @@ class Learner:
         processes = tuple(output.fit.process for output in self._outputs)
         emulator = assemble(_processes=processes, _gates=())
         if np.isfinite(design.value).all():
-            return emulator
-        gates = self._gates(design, emulator, self._physical)
+            return emulator if separate or self._kind == "pck" else _or_facets(emulator, design)
+        gates = self._gates(design, emulator, self._space)
         return assemble(_processes=(*processes, *gates.values()), _gates=tuple(gates))
 
     def _review(self, design: Design, columns: list[np.ndarray]) -> None:
-        spaces = [self._physical, not self._physical][: 1 + self._spaces_differ(design)]
         fits = {
-            physical: [self._best_output(design, physical, y, i) for i, y in enumerate(columns)]
-            for physical in spaces
+            space: [self._best_output(design, space, y, i) for i, y in enumerate(columns)]
+            for space in self._spaces(design)
+            if design.size >= self._retry_at.get(space, 0) or space == self._space
         }
-        self._physical = min(fits, key=lambda physical: sum(out.loss for out in fits[physical]))
-        self._outputs, self._reviewed_at = fits[self._physical], design.size
+        losses = {space: sum(output.loss for output in outputs) for space, outputs in fits.items()}
+        self._space = min(losses, key=losses.__getitem__)
+        self._outputs, self._reviewed_at = fits[self._space], design.size
+        beaten = (space for space in losses if losses[space] > losses[self._space] + _ROUT)
+        self._retry_at |= dict.fromkeys(beaten, 2 * design.size)
 
-    def _spaces_differ(self, design: Design) -> bool:
+    def _spaces(self, design: Design) -> list[Space]:
+        """Normal variables; physical ones; and physical ones but for the lognormals."""
+        normal = (False,) * self._inputs.dim
         if self._kind == "pck" and not self._inputs.independent:
-            return False
-        u, basic = ((a - a.mean(0)) / np.maximum(a.std(0), 1e-37) for a in (design.u, design.basic))
-        return not np.allclose(basic, u, atol=1e-3)
+            return [normal]
+        curved = ~_affine(design.basic, design.u)
+        lognormal = _affine(np.log(np.maximum(design.basic, 1e-37)), design.u)
+        return list(dict.fromkeys([normal, tuple(curved), tuple(curved & ~lognormal)]))
 
-    def _best_output(self, design: Design, physical: bool, y: np.ndarray, index: int) -> _Output:
-        """Fit the plain values, then those under the warps that a plane and the last fit prefer."""
-        finite = np.isfinite(y)
+    def _best_output(self, design: Design, space: Space, y: np.ndarray, index: int) -> _Output:
+        """Fit with the last warp, then with those that this fit and a plane find likeliest."""
+        rows = np.flatnonzero(np.isfinite(y))
         known = self._outputs[index] if self._outputs else None
-        family = warps.candidates(y[finite], self._typical[index] if self._around_zero else None)
-        plain = self._fit_output(design, physical, y, family[0], known)
-        guide = known if known and physical == self._physical else plain
-        if guide is known:
-            # The last fit lacks the newest runs.
-            guide = self._fit_output(design, physical, y, known.warp, known, review=False)
-        rows = np.flatnonzero(finite)
-        precisions = [guide.fit.process.residual_precision()[np.ix_(rows, rows)]]
+        family = warps.candidates(y[rows], self._typical[index] if self._around_zero else None)
+        kept = known.warp if known and known.warp.suits(y[rows]) else family[0]
+        first = self._fit_output(design, space, y, kept, known)
+        precisions = [first.fit.process.residual_precision()[np.ix_(rows, rows)]]
         if len(rows) > design.u.shape[1] + _SPARE_RUNS:
-            x = (design.basic if physical else design.u)[rows]
+            x = np.where(space, design.basic, design.u)[rows]
             plane = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean(axis=0)]))[0]
             precisions.append(np.eye(len(x)) - plane @ plane.T)
-        proposed = {warps.likeliest(family, y[finite], p) for p in precisions} - {family[0]}
-        best = plain._replace(loss=plain.loss - _WARP_COST)
-        for warp in sorted(proposed):
-            best = min(
-                best, self._fit_output(design, physical, y, warp, guide), key=lambda o: o.loss
-            )
-        return best
+        proposed = {warps.likeliest(family, y[rows], p) for p in precisions} - {kept}
+        others = [self._fit_output(design, space, y, warp, first) for warp in sorted(proposed)]
+        return min([first, *others], key=lambda output: output.loss)
 
     def _fit_output(
         self,
         design: Design,
-        physical: bool,
+        space: Space,
         y: np.ndarray,
         warp: Warp,
         known: _Output | None,
         review: bool = True,
     ) -> _Output:
-        runs = self._runs(design, physical, warp(y, np))
-        fit = self._train(runs, physical, known and known.fit, review)
+        runs = self._runs(design, space, warp(y, np))
+        fit = self._train(runs, space, known and known.fit, review)
         loss = np.nan_to_num(fit.loss + warp.log_units(y[np.isfinite(y)]), nan=np.inf)
-        return _Output(fit, warp, float(loss))
+        return _Output(fit, warp, float(loss) + _WARP_COST * (warp != warps.IDENTITY))
 
-    def _runs(self, design: Design, physical: bool, y: np.ndarray) -> Runs:
-        return process.pad(design.basic if physical else design.u, y, capacity_for(design.size))
+    def _runs(self, design: Design, space: Space, y: np.ndarray) -> Runs:
+        return process.pad(np.where(space, design.basic, design.u), y, capacity_for(design.size))
 
     def _train(
-        self, runs: Runs, physical: bool, known: SparseFit | None, review: bool, flat: bool = False
+        self, runs: Runs, space: Space, known: SparseFit | None, review: bool, flat: bool = False
     ) -> SparseFit:
         dim = self._inputs.dim
         hyper = None if known is None else np.asarray(known.process.hyper)
@@ -190,24 +196,43 @@ class Learner:
             trend, terms = Monomials(1), dim + 1 if linear else 1
         elif review or known is None or len(known.process.points) != len(runs.y):
             degree = 0 if flat else HIGHEST_DEGREE
-            chaos = self._chaos(physical)
+            chaos = self._chaos(space)
             return fit_sparse(self._kernel, chaos, runs, self._criterion, search, degree=degree)
         else:
             trend, terms = jax.tree.map(np.asarray, known.process.trend), known.terms
         fitted, losses = process.train(self._kernel, trend, terms, runs, self._criterion, search)
         return SparseFit(fitted, terms, float(np.asarray(losses)[terms - 1]))
 
-    def _gates(self, design: Design, emulator: Emulator, physical: bool) -> dict[str, Process]:
+    def _gates(self, design: Design, emulator: Emulator, space: Space) -> dict[str, Process]:
         """A process for each kind of undefined run that the components do not already predict."""
-        u = self._runs(design, False, design.value).x
+        u = self._runs(design, (False,), design.value).x
         z = np.asarray(_z_scores(emulator, self._inputs, u))[: design.size]
         gates = {}
         for meaning, sign in (("fail", -1.0), ("safe", 1.0)):
             undefined = design.value == sign * np.inf
             if np.any(undefined & (sign * z < _EXPLAINED)):
-                runs = self._runs(design, physical, np.where(undefined, sign, -sign))
-                gates[meaning] = self._train(runs, physical, None, True, flat=True).process
+                runs = self._runs(design, space, np.where(undefined, sign, -sign))
+                gates[meaning] = self._train(runs, space, None, True, flat=True).process
         return gates
+
+
+def _affine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """For each column, whether ``a`` is a rising linear function of ``b``."""
+    a, b = ((c - c.mean(axis=0)) / np.maximum(c.std(axis=0), 1e-37) for c in (a, b))
+    return np.abs(a - b).max(axis=0) < 1e-3
+
+
+def _or_facets(emulator: Emulator, design: Design) -> Emulator:
+    """A few planes in normal space instead, if they predict the runs clearly better."""
+    if not facets.may_help(*design.u.shape):
+        return emulator
+    rival = np.asarray(emulator._left_out().mean)[: design.size]
+    planes = facets.challenge(design.u, _fittable(design.value), rival, emulator._capacity)
+    if planes is None:
+        return emulator
+    straight = Warp(*np.array([Warp.identity(design.value)]).T)
+    normal = np.zeros_like(emulator._physical)
+    return dataclasses.replace(emulator, _processes=(planes,), _warp=straight, _physical=normal)
 
 
 def _fittable(y: np.ndarray) -> np.ndarray:

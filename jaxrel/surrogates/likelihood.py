@@ -113,7 +113,7 @@ def _penalty(hyper: jax.Array, criterion: Criterion) -> jax.Array:
 def maximise(
     kernel: str, data: Data, criterion: Criterion, starts: jax.Array, budgets: jax.Array
 ) -> jax.Array:
-    """The best hyperparameters: each start gets its budget of steps, then the best gets the last."""
+    """The best hyperparameters: each start gets its budget of steps, and the best one more."""
 
     def objective(hyper: jax.Array) -> jax.Array:
         return _deviance(kernel, hyper, data, criterion) + _penalty(hyper, criterion)

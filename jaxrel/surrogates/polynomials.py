@@ -50,15 +50,15 @@ class Chaos(Trend):
         return table
 
 
-def orthonormal(inputs: Inputs, physical: bool) -> Chaos:
-    """The polynomials of each basic variable, or Hermite's for the standard normal coordinates.
+def orthonormal(inputs: Inputs, physical: Any) -> Chaos:
+    """The polynomials of each variable that is ``physical``, and Hermite's in u for the others.
 
     Stieltjes' procedure on a fine rule in u gives them for any marginal: Legendre's for a uniform,
     Laguerre's for a gamma, and so on.
     """
     nodes: Any = np.clip(_NODES[:, None], -inputs.trusted_range, inputs.trusted_range)
-    if physical:
-        nodes = np.asarray(inputs.basic_from_normal(nodes), np.float64)
+    if np.any(physical):
+        nodes = np.where(physical, inputs.basic_from_normal(nodes), nodes)
     weights = np.exp(-(_NODES[:, None] ** 2) / 2) * np.isfinite(nodes)
     nodes = np.where(weights > 0, nodes, 0.0)
     # Carrying √weight in the polynomials keeps those of heavy tails from overflowing.

@@ -35,7 +35,7 @@ def fit_sparse(
     optimal: bool = True,
     degree: int = HIGHEST_DEGREE,
 ) -> SparseFit:
-    """Sequential PC-Kriging takes the terms of the best sparse expansion; optimal, the best kriging.
+    """Sequential PC-Kriging takes the terms of the best expansion; optimal, of the best kriging.
 
     One factorisation gives the kriging's error with every number of ranked terms, so the optimal
     form alternates between that number and the hyperparameters instead of fitting each in turn.
@@ -54,18 +54,20 @@ def fit_sparse(
     # The best of many useless candidates gains about this much by chance.
     penalty = np.arange(len(ranked)) * math.log(len(pool) + 1)
 
-    def attempt(terms: int) -> tuple[SparseFit, int]:
+    def attempt(terms: int, search: Search) -> tuple[SparseFit, int]:
         fitted, losses = process.train(kernel, trend, terms, runs, criterion, search)
         penalised = np.nan_to_num(np.asarray(losses)[: len(ranked)], nan=np.inf) + penalty
         return SparseFit(fitted, terms, float(penalised[terms - 1])), int(penalised.argmin()) + 1
 
     sequential = int(np.argmin(_expansion_losses(matrix[:, ranked], y) + penalty)) + 1
     fits: dict[int, SparseFit] = {}
+    steps = search.budgets.max()
     waiting = [sequential, 1] if optimal else [sequential]
     while waiting and len(fits) < _MOST_FITS:
         terms = waiting.pop(0)
         if terms not in fits:
-            fits[terms], suggested = attempt(terms)
+            fits[terms], suggested = attempt(terms, search)
+            search = process.warm_search(fits[terms].process.hyper, steps)
             waiting += [suggested] if optimal else []
     return min(fits.values(), key=lambda fit: fit.loss)
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-_STRAIGHT = 1e6
 _GAPS = np.geomspace(0.03, 10.0, 25)
 _SHARPNESS = 0.02
 # sinh overflows beyond this, and the sign is all that matters so far out.
@@ -22,38 +21,42 @@ class Warp(NamedTuple):
     centre: Any
     scale: Any
 
-    @classmethod
-    def identity(cls, y: np.ndarray) -> "Warp":
-        return cls(0.0, _STRAIGHT * (np.abs(y).max() or 1.0))
-
     def __call__(self, y: Any, xp: Any = jnp) -> Any:
-        offset, slope = self._at_zero(xp)
-        return (xp.arcsinh((y - self.centre) / self.scale) - offset) / slope
+        scale, offset, slope = self._at_zero(xp)
+        return xp.where(self.scale > 0, (xp.arcsinh((y - self.centre) / scale) - offset) / slope, y)
 
     def invert(self, warped: Any) -> Any:
-        offset, slope = self._at_zero(jnp)
-        return self.centre + self.scale * jnp.sinh(
+        scale, offset, slope = self._at_zero(jnp)
+        bent = self.centre + scale * jnp.sinh(
             jnp.clip(warped * slope + offset, -_LARGEST, _LARGEST)
         )
+        return jnp.where(self.scale > 0, bent, warped)
 
-    def _at_zero(self, xp: Any) -> tuple[Any, Any]:
-        return xp.arcsinh(-self.centre / self.scale), 1 / xp.hypot(self.centre, self.scale)
+    def _at_zero(self, xp: Any) -> tuple[Any, Any, Any]:
+        scale = xp.where(self.scale > 0, self.scale, 1.0)
+        return scale, xp.arcsinh(-self.centre / scale), 1 / xp.hypot(self.centre, scale)
 
     def log_units(self, y: np.ndarray) -> Any:
         """What turns −2 log density of the standardised warped values into that of ``y``."""
+        log_spread = len(y) * np.log(self(y, np).std() or 1.0)
+        if self.scale == 0:
+            return 2 * log_spread
         slopes = np.hypot(self.centre, self.scale) / np.hypot(y - self.centre, self.scale)
-        spread = self(y, np).std()
-        return 2 * (len(y) * np.log(spread or 1.0) - np.log(slopes).sum())
+        return 2 * (log_spread - np.log(slopes).sum())
 
     def suits(self, y: np.ndarray) -> bool:
         """Whether no value has passed the pole of a logarithm."""
         return self.centre == 0 or not y.min() < self.centre < y.max()
 
 
+IDENTITY = Warp(0.0, 0.0)
+"""A scale of 0 stands for no warp."""
+
+
 def candidates(y: np.ndarray, typical: float | None) -> list[Warp]:
     """The identity, then others. ``typical`` is the size of a value that is not near a level 0."""
     low, high = y.min(), y.max()
-    warps = [Warp.identity(y)]
+    warps = [IDENTITY]
     if typical is not None:
         # A pole between the values and 0 would rule out ever reaching the limit state.
         low, high = min(low, 0.0), max(high, 0.0)

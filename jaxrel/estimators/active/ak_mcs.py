@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrel import options
 from jaxrel.estimators.active import selection
-from jaxrel.estimators.active.candidates import Descents, FixedSample
+from jaxrel.estimators.active.candidates import Descents, FixedSample, Population
 from jaxrel.estimators.active.classifier import Classifier, as_type
 from jaxrel.estimators.active.integration import surrogate_failures
 from jaxrel.estimators.active.refinement import (
@@ -128,7 +128,7 @@ def ak_mcs(
         learner = Learner(limit_state.inputs, limit_state.system, kind, kernel)
         budget, count = read_budget(max_calls, limit_state), read_batch(batch, limit_state)
         state = Refinement(key, limit_state, learner, budget, progress)
-        population: Descents | FixedSample
+        population: Population
         if size is None:
             population = Descents(state.next_key(), min(_SAMPLING_COV, _SAMPLING_SHARE * target))
         else:
@@ -163,6 +163,7 @@ def _conclude(
 ) -> ActiveResult:
     masses, limit_state = jax.tree.map(float, found.masses), state.limit_state
     pf = masses.mean
+    state.restate((pf, masses.lower, masses.upper))
     cov = math.hypot(error, (masses.upper - masses.lower) / (2 * BAND)) / pf if pf > 0 else math.inf
     if pf == 0:
         status = Status.NO_FAILURE

@@ -1,6 +1,8 @@
 """The populations on which AK-MCS judges its surrogate."""
 
+import abc
 import math
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -11,58 +13,41 @@ from jaxrel.estimators.active.selection import Candidates
 from jaxrel.estimators.active.survey import BLOCK, Masses, Plan, Survey, survey
 from jaxrel.sampling.draws import split
 
-_STALE_GROWTH = 1.4
+_LARGEST_SHARE = 0.005
 
 
-class Descents:
-    """A fresh descent by splitting at each step, which reaches any probability."""
+class Population(abc.ABC):
+    """Most candidates are far from the margin and stay there.
 
-    def __init__(self, key: jax.Array, target_cov: float) -> None:
-        self._key, self._target_cov = key, target_cov
-
-    def look(self, classifier: Classifier, n_runs: int, exact: bool) -> tuple[Masses, Candidates]:
-        self._key, key = split(self._key)
-        found = survey(key, classifier, Plan.of(classifier.inputs.dim), False)
-        return jax.tree.map(float, found.masses), Candidates.of(found)
-
-    @property
-    def is_exact(self) -> bool:
-        return True
-
-    def conclude(self, classifier: Classifier) -> tuple[Survey, float]:
-        """The survey that gives the estimate, and the standard error of that."""
-        pilot_key, key = split(self._key)
-        found = integrate(key, classifier, pilot(pilot_key, classifier), self._target_cov, True)
-        return found, float(found.errors.mean)
-
-
-class FixedSample:
-    """One Monte Carlo sample, drawn again in blocks whenever it is swept.
-
-    Most candidates are far from the margin and stay there. Between sweeps only a weighted sample
-    of those near it is watched, and a stop is always confirmed by a sweep.
+    Between sweeps of them all, only a weighted sample of those near it is watched.
     """
 
-    def __init__(self, key: jax.Array, n: int, dim: int) -> None:
-        blocks = math.ceil(n / BLOCK)
-        counts = {"least": blocks, "most": blocks, "last_block": n - (blocks - 1) * BLOCK}
-        self._plan = Plan.of(dim, builds_ladder=False, splits=False, **counts)
-        self._key, self._n, self._swept_at = key, n, 0
-        self._found: Survey
-        self.is_exact = False
+    _stale_growth: ClassVar[float]
+    _found: Survey
+    _swept_at = 0
+    is_exact = False
+    """Whether the last look was a sweep."""
+
+    @abc.abstractmethod
+    def _sweep(self, classifier: Classifier) -> Survey: ...
+
+    @abc.abstractmethod
+    def conclude(self, classifier: Classifier) -> tuple[Survey, float]:
+        """The survey that gives the estimate, and the standard error of that."""
 
     def look(self, classifier: Classifier, n_runs: int, exact: bool) -> tuple[Masses, Candidates]:
-        self.is_exact = exact or n_runs > _STALE_GROWTH * self._swept_at
+        """The probabilities that this surrogate gives, and the candidates near its margin."""
+        self.is_exact = exact or n_runs > self._stale_growth * self._swept_at
         if self.is_exact:
-            self._found, self._swept_at = survey(self._key, classifier, self._plan, False), n_runs
+            self._found, self._swept_at = self._sweep(classifier), n_runs
         masses, watched = jax.tree.map(float, self._found.masses), Candidates.of(self._found)
         if self.is_exact:
             return masses, watched
         now = jax.tree.map(np.asarray, believe(classifier, watched.u))
         # A point far out stands for many, and would swamp the sums if it came near the margin.
-        weights = np.exp(
-            np.minimum(watched.log_weights, math.log(max(1 / self._n, 1e-3 * masses.upper)))
-        )
+        weights = np.exp(watched.log_weights.clip(max=0.0))
+        least = np.min(weights, where=weights > 0, initial=1.0)
+        weights = np.minimum(weights, max(least, _LARGEST_SHARE * masses.upper))
         mean = max(masses.mean + weights @ (1.0 * (now.mean <= 0) - (watched.belief.mean <= 0)), 0)
         updated = masses._replace(
             mean=mean,
@@ -72,8 +57,40 @@ class FixedSample:
         )
         return updated, watched._replace(belief=now)
 
+
+class Descents(Population):
+    """A fresh descent by splitting at each sweep, which reaches any probability."""
+
+    _stale_growth = 1.08
+
+    def __init__(self, key: jax.Array, target_cov: float) -> None:
+        self._key, self._target_cov = key, target_cov
+
+    def _sweep(self, classifier: Classifier) -> Survey:
+        self._key, key = split(self._key)
+        return survey(key, classifier, Plan.of(classifier.inputs.dim), False)
+
     def conclude(self, classifier: Classifier) -> tuple[Survey, float]:
-        """The survey that gives the estimate, and the standard error of that."""
-        found = self._found if self.is_exact else survey(self._key, classifier, self._plan, False)
+        pilot_key, key = split(self._key)
+        found = integrate(key, classifier, pilot(pilot_key, classifier), self._target_cov, True)
+        return found, float(found.errors.mean)
+
+
+class FixedSample(Population):
+    """One Monte Carlo sample, drawn again in blocks at each sweep."""
+
+    _stale_growth = 1.4
+
+    def __init__(self, key: jax.Array, n: int, dim: int) -> None:
+        blocks = math.ceil(n / BLOCK)
+        counts = {"least": blocks, "most": blocks, "last_block": n - (blocks - 1) * BLOCK}
+        self._plan = Plan.of(dim, builds_ladder=False, splits=False, **counts)
+        self._key, self._n = key, n
+
+    def _sweep(self, classifier: Classifier) -> Survey:
+        return survey(self._key, classifier, self._plan, False)
+
+    def conclude(self, classifier: Classifier) -> tuple[Survey, float]:
+        found = self._found if self.is_exact else self._sweep(classifier)
         pf = min(float(found.masses.mean), 1.0)
         return found, math.sqrt(pf * (1 - pf) / self._n)

@@ -26,7 +26,7 @@ from jaxrel.surrogates.learner import Design
 LEAST_RUNS = 30
 
 _CHAINS = 256
-_LARGEST_DESIGN = 1024
+_LARGEST_DESIGN = 1536
 _DESIGN_SHARE = 0.6
 _LEAST_BATCH = 4
 _CORRECTION_SHARE = 0.85
@@ -153,6 +153,9 @@ class MetaLoop:
         planned = settings.n or self._round(max(self._least, needed), room)
         target = correction.integration_target(first, room, settings.target_cov)
         found = integrate(state.next_key(), classifier, first, target)
+        masses = jax.tree.map(float, found.masses)
+        state.restate((masses.mean, masses.lower, masses.upper))
+        self._rows[-1] = (masses.augmented, self._rows[-1][1])
 
         drawn = self._draw(classifier, found)
         runs, wanted = state.run(drawn.u[:0]), planned

@@ -100,7 +100,8 @@ class QuantileLoop:
             found = integrate(state.next_key(), classifier, first, target, True, True)
             mass, error = float(found.masses.mean), float(found.errors.mean)
             p *= np.clip(self._tail / mass, 0.25, 4.0) if mass > 0 else 1.0
-        value, low, high = strata.bounds(p)
+        value, low, high = bounds = strata.bounds(p)
+        state.restate(self._in_g(bounds))
         # The slope of the quantile in log p, from a span wide enough to be smooth.
         slope = (strata.quantile(values, 1.5 * p) - strata.quantile(values, p / 1.5)) / math.log(
             1.5**2

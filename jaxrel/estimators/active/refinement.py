@@ -23,7 +23,7 @@ from jaxrel.surrogates.pck import PCKriging
 
 MOST_VARIABLES = 1000
 MOST_BATCH = 256
-MOST_DESIGN = 4096
+MOST_DESIGN = 3072
 LEAST_CALLS = 6
 
 _DEFAULT_REFINEMENT = 500
@@ -136,6 +136,10 @@ class Refinement:
     def history(self) -> Steps:
         calls, *figures = np.array(self._rows).T
         return Steps(calls.astype(int), *figures)
+
+    def restate(self, bounds: tuple[float, float, float]) -> None:
+        """Put a more precise estimate, with its bounds, in the last row of the history."""
+        self._rows[-1] = (self._rows[-1][0], *bounds)
 
     def run(self, u: np.ndarray) -> Design:
         """Evaluate g at these points."""

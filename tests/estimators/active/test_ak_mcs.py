@@ -16,10 +16,11 @@ def test_the_bounds_close_on_all_four_branches(options, key, holds):
     result = rel.ak_mcs(key, FOUR_BRANCH.problem, **options)
     holds(result, FOUR_BRANCH.reference)
     steps = result.history
-    assert result.n_calls == steps.calls[-1] < 128
+    assert result.n_calls == steps.calls[-1] <= 96
     assert set(np.diff(steps.calls)) == {options.get("batch", 1)}
     assert np.all((steps.lower <= steps.estimate) & (steps.estimate <= steps.upper))
-    assert np.all((steps.upper - steps.lower)[-2:] <= 0.05 * steps.estimate[-2:])
+    assert (steps.upper - steps.lower)[-2] <= 0.05 * steps.estimate[-2]
+    assert steps.estimate[-1] == pytest.approx(result.pf)
     assert "trusts the surrogate" in result.message
 
 

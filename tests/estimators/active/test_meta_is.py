@@ -67,7 +67,7 @@ def test_a_fitted_surrogate_works_under_jit(key, linear, grid, holds):
     fitted = rel.kriging.fit(grid, 2.5 - grid @ [0.6, 0.8])
     analysis = jax.jit(lambda beta: rel.meta_is(key, linear(beta), surrogate=fitted, n=60))
     holds(analysis(2.5), stats.norm.sf(2.5))
-    with pytest.raises(TypeError, match="cannot run under jit or vmap.*fitted surrogate"):
+    with pytest.raises(TypeError, match=r"cannot run under jit or vmap.*fitted surrogate"):
         jax.jit(lambda: rel.meta_is(key, linear(2.5)))()
 
 
