@@ -7,6 +7,7 @@ the ray from the origin, and a line along the slope of G at other points of the 
 each part of the limit state by how squarely they meet it (Veach's power heuristic).
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxrel.gradients.autodiff import block_size, differentiator, length, map_in
 from jaxrel.gradients.terms import Terms
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample, Tally
-from jaxrel.sampling.population import resample
+from jaxrel.sampling.population import resample, take
 
 _POINTS = 2048
 _POINTS_OF_A_LARGE_MODEL = 512
@@ -38,11 +39,26 @@ class _Ends(NamedTuple):
     safe_side: jax.Array
     """A distance just past the end, where the slope of G is not hidden by a failed plateau."""
     found: jax.Array
-    jumps: jax.Array
+    abrupt: jax.Array
+    """Four halvings of the bracket did not so much as halve the rise of G across it."""
+    rise: jax.Array
+
+
+def thin(limit_state: LimitState, failures: FailureSample) -> FailureSample:
+    """The sample drawn down or up to one size, which bounds the cost and compiles once."""
+    is_small = block_size(limit_state) >= 64
+    return _resampled(failures, _POINTS if is_small else _POINTS_OF_A_LARGE_MODEL)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _resampled(failures: FailureSample, n: int) -> FailureSample:
+    sizes = jnp.abs(failures.weights)
+    kept = take(failures, resample(jax.random.key(0), jnp.log(sizes), n))
+    return kept._replace(weights=jnp.sign(kept.weights) * sizes.sum() / n)
 
 
 def pathwise_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
-    """A term for each end of each line, through a sample thinned by weight to a bounded size."""
+    """A term for each end of each line, through the points of a sample from `thin`."""
     jacobian = differentiator(limit_state)
     if jacobian is None:
         raise NoDerivativeError(
@@ -51,10 +67,7 @@ def pathwise_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
             "fields and bounds of a support"
         )
     dim, block = limit_state.dim, block_size(limit_state)
-    n = _POINTS if block >= 64 else _POINTS_OF_A_LARGE_MODEL
-    sizes = jnp.abs(failures.weights)
-    kept = resample(jax.random.key(0), jnp.log(sizes), n)
-    u, weights = failures.u[kept], jnp.sign(failures.weights[kept]) * sizes.sum() / n
+    u, weights, n = failures.u, failures.weights, len(failures.u)
 
     def slopes(points: jax.Array) -> jax.Array:
         rows = map_in_blocks(jacobian(limit_state), points.reshape(-1, dim), block)
@@ -87,7 +100,8 @@ def pathwise_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
     rates = own / jnp.sum(squareness**2, axis=0) / length(gradients)
 
     flux = jnp.where(ends.found, weights * density, 0.0)
-    smooth = ~ends.jumps & jnp.isfinite(rates)
+    jumps = ends.abrupt & ~(ends.rise < 10 * _RESOLUTION * length(gradients))
+    smooth = ~jumps & jnp.isfinite(rates)
     sound = jnp.where(smooth, 0, jnp.abs(flux)).sum() <= _JUMP_SHARE * jnp.abs(flux).sum()
     return Terms(
         integrand=lambda limit_state, u: limit_state(u),
@@ -96,7 +110,7 @@ def pathwise_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
         points=points.reshape(-1, dim),
         coefficients=jnp.where(smooth, -flux * rates, 0.0).ravel(),
         weights=jnp.tile(weights / 4, 4),
-        group=jnp.tile(failures.group[kept], 4),
+        group=jnp.tile(failures.group, 4),
         sound=sound,
     )
 
@@ -137,9 +151,8 @@ def _walk(limit_state: LimitState, u: jax.Array, along: jax.Array, spans: jax.Ar
     start = (zeros, zeros, zeros + 1, zeros, zeros != 0, jnp.full((4, *spans.shape), jnp.inf))
     steps = jnp.arange(len(strides) + _BISECTIONS)
     inner, outer, below, above, found, rises = jax.lax.scan(step, start, steps)[0]
-    # Across a jump, four halvings of the bracket do not so much as halve the rise of G.
-    jumps = ~(above - below < rises[0] / 2)
-    share = jnp.where(jumps, 0.5, below / (below - above))
+    abrupt = ~(above - below < rises[0] / 2)
+    share = jnp.where(abrupt | (below == 0), 0.5, below / (below - above))
     distance = jnp.where(found, inner + share * (outer - inner), spans)
     # Meta-IS weights some points that are safe; they have no failed segment.
-    return _Ends(distance, outer, found & (below <= 0), jumps)
+    return _Ends(distance, outer, found & (below <= 0), abrupt, above - below)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, attach, contract, require
-from jaxrel.gradients.pathwise import pathwise_terms
+from jaxrel.gradients.pathwise import pathwise_terms, thin
 from jaxrel.gradients.score import score_terms
 from jaxrel.gradients.terms import total, total_and_scatter
 from jaxrel.model.limit_state import LimitState
@@ -54,7 +54,10 @@ def log_pf_tangent(
     tangent = None
     for name, leaves in _assign(perturbation, gradient).items():
         moving, fixed = eqx.partition(perturbation.limit_state, leaves)
-        slopes, sound = _slopes(moving, fixed, result.failures._replace(x=None), name, scatter)
+        failures = result.failures._replace(x=None)
+        if name == "pathwise":
+            failures = thin(perturbation.limit_state, failures)
+        slopes, sound = _slopes(moving, fixed, failures, name, scatter)
         part = contract(slopes, perturbation.tangent) * require(sound, _COMPLAINTS[name])
         tangent = part if tangent is None else tangent + part
     return factor * tangent

@@ -42,7 +42,7 @@ def sensitivity(result: Result, problem: Problem, method: str = "auto") -> Sensi
     >>> problem = rel.catalog.get("capacity-demand").problem
     >>> found = rel.sensitivity(rel.form(problem), problem)
     >>> print(f"{found.gradient['R']['mean']:.3e} {found.elasticity['R']['std']:.2f}")
-    -3.481e-05 9.45
+    -3.481e-05 9.46
     """
     options.choice("method", method, GRADIENTS)
     _check(result, problem, method)

@@ -185,7 +185,8 @@ def _tangents(
         if modes.offsets.size > 1:
             # How several design points share the probability is not differentiated.
             del figures["log_bounds"], figures["importance"]
-        points = Modes(modes.u, modes.normals, modes.offsets, None, None, None)  # type: ignore[arg-type]
+        blank = jax.tree.map(lambda _: None, modes)
+        points = blank._replace(u=modes.u, normals=modes.normals, offsets=modes.offsets)
         return figures | {"modes": points, "physical": moved.inputs.from_normal(modes.u)}
 
     return jax.tree.map(lambda leaf: factor * leaf, jax.jvp(fields, (moving,), (tangent,))[1])

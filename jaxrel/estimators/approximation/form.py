@@ -7,8 +7,10 @@ from jaxrel.estimators.approximation.results import FormResult
 from jaxrel.estimators.approximation.search import MAX_ITERATIONS, find_design_point, search_limits
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
+from jaxrel.progress import shows_progress
 
 
+@shows_progress
 def form(
     problem: Problem,
     *,
@@ -17,6 +19,7 @@ def form(
     max_iterations: int = MAX_ITERATIONS,
     max_calls: int | None = None,
     step: float | None = None,
+    progress: bool = False,
 ) -> FormResult:
     """pf ≈ Φ(−β), where β is the distance to the limit state in standard normal space.
 
@@ -34,6 +37,7 @@ def form(
         max_calls: The most evaluations of ``g``.
         step: Take finite differences with this step, in standard deviations. They are the default
             only for a ``g`` that JAX cannot differentiate, with 0.001 (0.02 in float32).
+        progress: Show a line of progress.
 
     >>> import jaxrel as rel
     >>> result = rel.form(rel.catalog.get("capacity-demand").problem)
@@ -43,7 +47,7 @@ def form(
     limits = search_limits(max_iterations, max_calls, tolerance, step)
 
     def run(limit_state: LimitState) -> FormResult:
-        search = find_design_point(limit_state, start, limits)
+        search = find_design_point(limit_state, start, limits, progress)
         return first_order(limit_state, search, limits.step, "form")
 
     return approximate(run, problem)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 
 from jaxrel import options
+from jaxrel.estimators.approximation import flanks
 from jaxrel.estimators.approximation.results import DesignPointResult, FormResult
 from jaxrel.estimators.approximation.search import Search
 from jaxrel.estimators.approximation.updating import (
@@ -45,8 +46,9 @@ def importance_sampling(
     """pf = mean of 1[G(u) ≤ 0] φ(u) / ψ(u), where ψ is a unit normal about each design point.
 
     Method A of Fujita and Rackwitz, "Updating first- and second-order reliability estimates by
-    importance sampling". If the origin fails, half the samples are drawn about it. The estimate is
-    unbiased, but its error bar cannot tell of a failure region far from every design point.
+    importance sampling". Where the limit state bends toward the origin some samples are drawn
+    wider, and if the origin fails, half are drawn about it. The estimate is unbiased, but its error
+    bar cannot tell of a failure region far from every design point.
 
     Args:
         key: A JAX random key.
@@ -88,15 +90,24 @@ def _sample(
 ) -> DesignPointResult:
     centres = Centres.of(search)
     at_origin = jnp.where(centres.unguided, 1.0, jnp.where(search.origin_fails, 0.5, 0.0))
-    means = jnp.vstack([centres.u, jnp.zeros(limit_state.dim)])
-    shares = jnp.append((1 - at_origin) * centres.shares, at_origin)
-    levels = jnp.log(shares) - jnp.sum(means**2, axis=1) / 2
+    dim, depths = limit_state.dim, centres.beta[:, None] * flanks.DEPTHS.astype(centres.beta.dtype)
+    shares = (1 - at_origin) * centres.shares[:, None] * centres.widths
+    levels = jnp.log(shares) - depths**2 / 2
 
     def draw(key: jax.Array, tally: Tally) -> tuple[Draw, Tally]:
         label_key, noise_key = split(key)
-        noise = normal(noise_key, (blocks.size, limit_state.dim))
-        u = means[draw_labels(label_key, shares, blocks.size)] + noise
-        log_weights = -logsumexp(u @ means.T + levels, axis=1)
+        labels = draw_labels(label_key, jnp.append(shares, at_origin), blocks.size)
+        point, part = jnp.divmod(labels, shares.shape[1])
+        alpha, noise = centres.alpha[point], normal(noise_key, (blocks.size, dim))
+        along = jnp.sum(noise * alpha, axis=1, keepdims=True)
+        across = (noise - along * alpha) * flanks.spreads(dim)[part, None]
+        moved = across + (along + depths[point, part, None]) * alpha
+        u = jnp.where((labels < shares.size)[:, None], moved, noise)
+
+        t = u @ centres.alpha.T
+        squared = jnp.sum(u**2, axis=1, keepdims=True) - t**2
+        log_ratios = levels + t[..., None] * depths + flanks.log_ratios(squared, dim)
+        log_weights = -jnp.logaddexp(logsumexp(log_ratios, axis=(1, 2)), jnp.log(at_origin))
         points, tally = limit_state.evaluate(u, tally)
         log_failed = jnp.where(points.value <= 0, log_weights, -jnp.inf)
         log_safe = jnp.where(points.value > 0, log_weights, -jnp.inf)

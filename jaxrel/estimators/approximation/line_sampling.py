@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logsumexp
 
 from jaxrel import options
+from jaxrel.estimators.approximation import flanks
 from jaxrel.estimators.approximation.curvature import at_each_point
 from jaxrel.estimators.approximation.first_order import located
 from jaxrel.estimators.approximation.lines import NODES, Lines, cross
@@ -130,6 +132,12 @@ def _sample(
             base, log_ratio = _stretch(base, labels, plain, spreads, axes)
             log_weights -= jnp.logaddexp(jnp.log(plain_share), jnp.log1p(-plain_share) + log_ratio)
         lines = _lines(centres, labels, base)
+        if not curvature:
+            widths, dim = centres.widths[labels], limit_state.dim
+            base = lines.base * flanks.spreads(dim)[draw_labels(plain_key, widths, n), None]
+            log_ratios = flanks.log_ratios(jnp.sum(base**2, axis=1), dim)
+            log_weights -= logsumexp(log_ratios + jnp.log(widths), axis=1)
+            lines = _lines(centres, labels, base)
         crossing, tally = cross(line_key, limit_state, lines, goal.max_calls - extra, tally)
         points = Points(lines.at(crossing.t), jnp.zeros(n), jnp.zeros((n, 0)))
         if extra:

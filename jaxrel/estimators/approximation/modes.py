@@ -20,6 +20,8 @@ class Modes(NamedTuple):
     offsets: jax.Array
     multipliers: jax.Array
     """Positive for the planes that pass through the design point."""
+    stiffness: jax.Array
+    """The least 1 + βκ over the curvatures κ: under 1 where the limit state bends inward."""
     cut: jax.Array
     used: jax.Array
 
@@ -27,7 +29,7 @@ class Modes(NamedTuple):
     def empty(cls, rows: int, planes: int, dim: int) -> "Modes":
         """Room for ``rows`` design points."""
         numbers = jnp.zeros((rows, planes))
-        labels = jnp.zeros(rows, int), jnp.zeros(rows, bool)
+        labels = jnp.ones(rows), jnp.zeros(rows, int), jnp.zeros(rows, bool)
         return cls(
             jnp.zeros((rows, dim)), jnp.zeros((rows, planes, dim)), numbers, numbers, *labels
         )

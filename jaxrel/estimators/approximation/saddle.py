@@ -1,7 +1,7 @@
 """The check that a search ended at a minimum of the distance, and not at a saddle."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,17 @@ from jaxrel.gradients.autodiff import unit
 from jaxrel.result import Tally
 
 
-def find_saddle(
+class Bend(NamedTuple):
+    """The lowest eigenvalue, 1 + βκ, with its direction; a negative one marks a saddle."""
+
+    stiffness: jax.Array
+    direction: jax.Array
+    is_saddle: jax.Array
+    settled: jax.Array
+    """False if the budget ran out first."""
+
+
+def find_bend(
     slopes: Slopes,
     cut: Cut,
     side: jax.Array,
@@ -22,8 +32,8 @@ def find_saddle(
     wanted: jax.Array,
     max_calls: Any,
     tally: Tally,
-) -> tuple[jax.Array, jax.Array, jax.Array, Tally]:
-    """Whether the limit state comes nearer in some direction, which, and whether that was settled.
+) -> tuple[Bend, Tally]:
+    """The direction in which the limit state bends most toward the origin.
 
     Lanczos' method finds the lowest eigenvalue of the Lagrangian's Hessian on the tangent space
     from a few differences of gradients, where the whole Hessian would take one for each variable.
@@ -33,7 +43,7 @@ def find_saddle(
     most, reach, margin = (12, 0.02, 0.02) if slopes.exact else (5, 0.1, 0.05)
     size = min(dim - 1, most)
     if size == 0:
-        return jnp.array(False), jnp.zeros(dim), jnp.array(True), tally
+        return Bend(jnp.ones(()), jnp.zeros(dim), jnp.array(False), jnp.array(True)), tally
     normals = orthonormal(jnp.where(tangent.multipliers[:, None] > 0, tangent.normals, 0.0))
     weights = side * tangent.multipliers / tangent.scales
 
@@ -59,5 +69,6 @@ def find_saddle(
         (0, empty, empty, first, tally),
     )
     _, basis, images, _, tally = state
-    values, vectors = jnp.linalg.eigh(basis @ images.T)
-    return wanted & (values[0] < -margin), vectors[:, 0] @ basis, ~has_more(state), tally
+    values, vectors = jnp.linalg.eigh(basis @ images.T + jnp.diag(1.0 * ~basis.any(axis=1)))
+    is_saddle = wanted & (values[0] < -margin)
+    return Bend(values[0], vectors[:, 0] @ basis, is_saddle, ~has_more(state)), tally

@@ -19,7 +19,7 @@ from jaxrel.estimators.approximation.descent import (
 )
 from jaxrel.estimators.approximation.geometry import reject
 from jaxrel.estimators.approximation.modes import Modes
-from jaxrel.estimators.approximation.saddle import find_saddle
+from jaxrel.estimators.approximation.saddle import Bend, find_bend
 from jaxrel.estimators.approximation.slopes import Cut, Slopes, cut_table
 from jaxrel.estimators.simulation.chains import repeat
 from jaxrel.gradients.autodiff import unit
@@ -93,7 +93,9 @@ def search_limits(max_iterations: Any, max_calls: Any, tolerance: Any, step: Any
     )
 
 
-def find_design_point(limit_state: LimitState, start: Any, limits: Limits) -> Search:
+def find_design_point(
+    limit_state: LimitState, start: Any, limits: Limits, progress: bool
+) -> Search:
     """One design point for each cut set, searched from the physical point ``start``."""
     if limit_state.model.hides_components:
         raise ValueError(
@@ -101,7 +103,7 @@ def find_design_point(limit_state: LimitState, start: Any, limits: Limits) -> Se
             "many it has: pass BlackBox(fn, components=...), or use multi_form"
         )
     rows = len(cut_sets(limit_state.system, limit_state.model.n_components))
-    return _search(limit_state, _first_start(limit_state, start), limits, None, rows, False)
+    return _search(limit_state, _first_start(limit_state, start), limits, None, rows, progress)
 
 
 def find_design_points(
@@ -173,14 +175,14 @@ def _search(
             slopes, cut, at_origin[cut.members], side, start, is_known, limits, state.tally
         )
         converged = end.code == Status.CONVERGED.value
-        saddle, downhill, settled, tally = find_saddle(
+        bend, tally = find_bend(
             slopes, cut, side, end.tangent, converged, limits.max_calls, end.tally
         )
-        code = jnp.where(settled, end.code, Status.SEARCH_FAILED.value)
-        end = end._replace(code=jnp.where(saddle, Status.NOT_A_MINIMUM.value, code))
+        code = jnp.where(bend.settled, end.code, Status.SEARCH_FAILED.value)
+        end = end._replace(code=jnp.where(bend.is_saddle, Status.NOT_A_MINIMUM.value, code))
         undefined = state.undefined.nearer(end.undefined.u, jnp.isfinite(end.undefined.distance))
         state = state._replace(tally=tally, undefined=undefined)
-        state = _record(state, end, side, downhill, cut, several=starts is not None)
+        state = _record(state, end, side, bend, cut, several=starts is not None)
         update(progress, tally.calls, points=state.modes.used.sum())
 
         more = state.within.retries > 0
@@ -247,7 +249,7 @@ def _accounted_for(modes: Modes, u: jax.Array) -> jax.Array:
 
 
 def _record(
-    state: _State, end: Descent, side: jax.Array, downhill: jax.Array, cut: Cut, several: bool
+    state: _State, end: Descent, side: jax.Array, bend: Bend, cut: Cut, several: bool
 ) -> _State:
     """Keep a new design point, and decide whether its search should be taken up again."""
     within, here = state.within, end.tangent
@@ -257,7 +259,8 @@ def _record(
     # The margin keeps a ring of equally near points from replacing one another for ever.
     kept = found & (distance < distances[slot] - 0.01)
     offsets = jnp.where(cut.present, side * (here.gaps + here.normals @ here.u), -REACH)
-    mode = Modes(here.target, side * here.normals, offsets, here.multipliers, state.cut, kept)
+    planes = side * here.normals, offsets, here.multipliers
+    mode = Modes(here.target, *planes, bend.stiffness, state.cut, kept)
     modes = jax.tree.map(
         lambda rows, row: rows.at[slot].set(jnp.where(kept, row, rows[slot])), state.modes, mode
     )
@@ -276,7 +279,7 @@ def _record(
         started=within.started + is_start,
         idle=jnp.where(kept, 1, within.idle + is_start),
         retries=jnp.where(retry & (within.retries < _RETRIES), within.retries + 1, 0),
-        retry=jnp.where(saddle, here.u + downhill, crossed.u),
+        retry=jnp.where(saddle, here.u + bend.direction, crossed.u),
         crossed=crossed,
         first_code=jnp.where(within.started == 0, end.code, within.first_code),
     )

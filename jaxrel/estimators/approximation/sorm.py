@@ -32,6 +32,7 @@ from jaxrel.estimators.approximation.slopes import Slopes
 from jaxrel.inputs.normal_tails import from_log_tails, log_cdf, log_pdf
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
+from jaxrel.progress import shows_progress
 from jaxrel.result import Tally
 from jaxrel.sampling.population import take
 from jaxrel.status import Status
@@ -68,6 +69,7 @@ class SormResult(Approximation):
         return super()._figures() | {"form_beta": self.form_beta, "curvatures": self.curvatures}
 
 
+@shows_progress
 def sorm(
     problem: Problem,
     formula: str = "hohenbichler",
@@ -75,9 +77,10 @@ def sorm(
     form: FormResult | None = None,
     start: Any = None,
     tolerance: float | None = None,
-    max_iterations: int | None = None,
+    max_iterations: int = MAX_ITERATIONS,
     max_calls: int | None = None,
     step: float | None = None,
+    progress: bool = False,
 ) -> SormResult:
     """pf ≈ Φ(−β) ∏ (1 + θ κᵢ)^(−1/2), with the principal curvatures κ at the design point.
 
@@ -96,22 +99,23 @@ def sorm(
         max_iterations: As for ``form``.
         max_calls: The most evaluations of ``g``.
         step: As for ``form``; second differences take its square root.
+        progress: Show a line of progress.
 
     >>> import jaxrel as rel
     >>> result = rel.sorm(rel.catalog.get("rackwitz-2").problem)
     >>> print(f"{result.form_beta:.2f} {result.beta:.2f}")
-    2.66 2.57
+    2.67 2.57
     """
     options.choice("formula", formula, FORMULAS)
-    of_search = {"start": start, "tolerance": tolerance, "max_iterations": max_iterations}
+    rounds = None if max_iterations == MAX_ITERATIONS else max_iterations
+    of_search = {"start": start, "tolerance": tolerance, "max_iterations": rounds}
     if form is not None and (given := [name for name, v in of_search.items() if v is not None]):
         raise ValueError(f"{given[0]} belongs to a search, and with form= none is made")
-    rounds = MAX_ITERATIONS if max_iterations is None else max_iterations
-    limits = search_limits(rounds, max_calls, tolerance, step)
+    limits = search_limits(max_iterations, max_calls, tolerance, step)
 
     def run(limit_state: LimitState) -> SormResult:
         if form is None:
-            search = find_design_point(limit_state, start, limits)
+            search = find_design_point(limit_state, start, limits, progress)
             return _second_order(limit_state, search, limits, formula)
         search = reuse(form, limit_state)
         inherited = limits._replace(step=form.step if step is None else limits.step)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrel import options
+from jaxrel.estimators.approximation import flanks
 from jaxrel.estimators.approximation.descent import choose
 from jaxrel.estimators.approximation.first_order import is_void, located, reuse
 from jaxrel.estimators.approximation.geometry import generic_directions
@@ -42,10 +43,11 @@ _FEWEST_DOF = 10
 class Centres(NamedTuple):
     """Where to sample: the design points, or the origin if a search saw no limit state."""
 
-    u: jax.Array
     alpha: jax.Array
     beta: jax.Array
     shares: jax.Array
+    widths: jax.Array
+    """How each point's share is divided among its core and its flanks."""
     unguided: jax.Array
 
     @classmethod
@@ -58,7 +60,8 @@ class Centres(NamedTuple):
         shares = jax.nn.softmax(log_cdf(-jnp.abs(beta)), where=used)
         shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * used / used.sum()
         alpha = jnp.where(unguided, unit(generic_directions(1, modes.u.shape[1])), modes.alpha)
-        return cls(jnp.where(unguided, 0.0, modes.u), alpha, beta, shares, unguided)
+        widths = flanks.shares(jnp.where(beta > 0, modes.stiffness, 1.0))
+        return cls(alpha, beta, shares, widths, unguided)
 
 
 class Draw(NamedTuple):
@@ -79,9 +82,9 @@ class Blocks(NamedTuple):
 
 
 def draw_labels(key: jax.Array, shares: jax.Array, n: int) -> jax.Array:
-    """``n`` independent indices into ``shares``."""
-    edges = jnp.cumsum(shares)
-    return jnp.sum(edges < uniform(key, (n, 1)) * edges[-1], axis=1)
+    """``n`` independent indices into the last axis of ``shares``, which may have a row for each."""
+    edges = jnp.cumsum(shares, axis=-1)
+    return jnp.sum(edges < uniform(key, (n, 1)) * edges[..., -1:], axis=1)
 
 
 def plan_blocks(

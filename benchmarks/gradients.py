@@ -1,0 +1,130 @@
+"""Bias and coverage of the gradient estimators over many keys, and the cost of a gradient."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrel as rel
+from benchmarks import harness
+
+
+class Case(NamedTuple):
+    """Known values by label: gradients, or elasticities with the error of each."""
+
+    problem: rel.Problem
+    known: dict[str, float]
+    known_to: dict[str, float] | None = None
+
+
+def four_branch(k: float) -> rel.Problem:
+    def g(u: jax.Array, params: dict[str, jax.Array]) -> jax.Array:
+        across, along = u[0] - u[1], (u[0] + u[1]) / np.sqrt(2)
+        return jnp.minimum(3 + 0.1 * across**2 - abs(along), params["k"] / np.sqrt(2) - abs(across))
+
+    return rel.Problem(g, [rel.Normal(mean=0.0, std=1.0)] * 2, params={"k": k})
+
+
+def cases() -> dict[str, Case]:
+    margin = {"R.mean": -3.481e-5, "S.mean": 3.481e-5, "R.std": 1.044e-4, "S.std": 1.044e-4}
+    branches = {"0.mean": 0.0, "1.mean": 0.0, "0.std": 1.16576e-2, "1.std": 1.16576e-2}
+    names = ("q", "l", "As", "Ac", "Es", "Ec")
+    means = zip(names, (23.6, 51.5, -19.5, -9.1, -19.5, -8.1), strict=True)
+    deviations = zip(names, (2.38, 0.23, 1.29, 1.30, 1.28, 0.26), strict=True)
+    truss = {f"{n}.mean": v for n, v in means} | {f"{n}.std": v for n, v in deviations}
+    errors = {label: 0.1 if label.endswith("mean") else 0.005 for label in truss}
+    bound = rel.Problem(lambda x: x["X"] - 0.01, {"X": rel.Uniform(low=0.0, high=2.0)})
+    return {
+        "capacity-demand": Case(rel.catalog.get("capacity-demand").problem, margin),
+        "four-branch-7": Case(four_branch(7.0), branches),
+        "four-branch-6": Case(four_branch(6.0), {"params.k": -4.43184e-3}),
+        "roof-truss": Case(rel.catalog.get("roof-truss").problem, truss, errors),
+        "uniform bound": Case(bound, {"X.high": -2.5e-3}),
+    }
+
+
+METHODS: dict[str, Callable[..., Any]] = {
+    "monte_carlo": rel.monte_carlo,
+    "subset": rel.subset,
+    "sis": rel.sis,
+    "meta_is": rel.meta_is,
+}
+
+
+def summary(case: Case, found: list[Any]) -> list[Any]:
+    """The largest bias, that in standard errors, and how often 95% intervals held."""
+    kind = ("gradient", "stderr") if case.known_to is None else ("elasticity", "elasticity_stderr")
+    tables = [{row["parameter"]: row for row in one.rows()} for one in found]
+    values, errors = (
+        np.array([[table[label][column] for label in case.known] for table in tables])
+        for column in kind
+    )
+    known = np.array(list(case.known.values()))
+    slack = np.array(list(case.known_to.values())) if case.known_to else 0 * known
+    # A derivative that is 0 is compared with the largest of its problem.
+    scale = np.where(known == 0, abs(known).max(), abs(known))
+    bias, noise = values.mean(axis=0) - known, values.std(axis=0, ddof=1) / len(values) ** 0.5
+    worst = np.argmax(abs(bias) / scale)
+    held = abs(values - known) <= 1.96 * np.hypot(errors, slack / 2)
+    return [
+        f"{bias[worst] / scale[worst]:+.1%} ± {noise[worst] / scale[worst]:.1%}",
+        list(case.known)[worst],
+        f"{np.median(errors / scale):.1%}",
+        f"{held.mean():.0%}",
+        f"{held.mean(axis=0).min():.0%}",
+    ]
+
+
+def accuracy_rows(names: list[str], methods: list[str], keys: int) -> Iterator[list[Any]]:
+    for name in names:
+        case = cases()[name]
+        for method in methods:
+            found: dict[str, list[Any]] = {"score": [], "pathwise": []}
+            if name in ("four-branch-6", "uniform bound"):
+                del found["score"]
+            for seed in range(keys):
+                result = METHODS[method](jax.random.key(seed), case.problem)
+                for estimator, so_far in found.items():
+                    so_far.append(rel.sensitivity(result, case.problem, estimator))
+            for estimator, so_far in found.items():
+                yield [name, method, estimator, keys, *summary(case, so_far)]
+
+
+def cost_rows(methods: list[str]) -> Iterator[list[Any]]:
+    """The value alone, and with the score gradient in the 200 parameters of rackwitz-100."""
+    theta, key = (jnp.ones(100), jnp.full(100, 0.2)), jax.random.key(0)
+    for method in methods:
+
+        def pf(theta: tuple[jax.Array, jax.Array], method: str = method) -> jax.Array:
+            inputs = [rel.LogNormal(mean=theta[0], std=theta[1])]
+            return METHODS[method](key, rel.Problem(lambda x: 106 - x.sum(), inputs)).pf
+
+        calls = [jax.jit(pf), jax.jit(jax.value_and_grad(pf))]
+        alone, both = (harness.timed(lambda f=f: f(theta), repeats=7).compiled for f in calls)
+        yield [method, 1e3 * alone, 1e3 * both, both / alone]
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--keys", type=int, default=200)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--problems", nargs="+", choices=cases(), default=list(cases()))
+    parser.add_argument("--cost", action="store_true", help="time a gradient instead")
+    arguments = parser.parse_args()
+    harness.print_environment()
+    if arguments.cost:
+        compiled = [method for method in arguments.methods if method != "meta_is"]
+        harness.print_table(
+            ["method", "value (ms)", "with gradient (ms)", "ratio"], cost_rows(compiled)
+        )
+        return
+    chosen = (arguments.problems, arguments.methods, arguments.keys)
+    rows = accuracy_rows(*((["uniform bound"], ["monte_carlo"], 3) if arguments.quick else chosen))
+    header = ["problem", "method", "estimator", "keys", "largest bias", "in", "median stderr"]
+    harness.print_table([*header, "held", "held, worst parameter"], rows)
+
+
+if __name__ == "__main__":
+    main()
