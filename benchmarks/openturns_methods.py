@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import openturns as ot
 
 from benchmarks import openturns_problems as problems
@@ -49,20 +48,6 @@ def form_and_sampling(name: str, n: int) -> Run:
     form = ot.FORM(solver, event)
     form.run()
     algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
-    algorithm.setMaximumCoefficientOfVariation(0.0)
-    return _run(algorithm, event, 1000, max(1, n // 1000))
-
-
-def form_and_blocks(name: str, n: int) -> Run:
-    """The same density through the general algorithm, which samples it a block at a time."""
-    event, inputs = problems.event(name), problems.distribution(name)
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint(inputs.getMean())
-    form = ot.FORM(solver, event)
-    form.run()
-    centre = form.getResult().getStandardSpaceDesignPoint()
-    experiment = ot.ImportanceSamplingExperiment(ot.Normal(centre, np.ones(len(centre))))
-    algorithm = ot.ProbabilitySimulationAlgorithm(ot.StandardEvent(event), experiment)
     algorithm.setMaximumCoefficientOfVariation(0.0)
     return _run(algorithm, event, 1000, max(1, n // 1000))
 

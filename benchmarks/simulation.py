@@ -1,13 +1,15 @@
 """Coverage, bias and cost of the simulation methods over the catalog, beside OpenTURNS."""
 
-import warnings
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxrel as rel
-from benchmarks import harness
+from benchmarks import closed_forms, harness
 
 METHODS = ("sis", "cross_entropy", "subset", "monte_carlo", "estimate", "openturns")
 _REFERENCE_ERROR = 0.05
@@ -28,13 +30,30 @@ class Summary(NamedTuple):
         return self.calls * (self.error / _REFERENCE_ERROR) ** 2
 
 
+@functools.cache
+def _compiled_runs(method: str, names: tuple[str, ...]) -> Callable:
+    """One program for problems of the same dimension: a method sees only G(u) in any case."""
+    problems = [closed_forms.problem(name) for name in names]
+    branches = [lambda u, p=p: p.g(p.inputs.from_normal(u)) for p in problems]
+    inputs = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * problems[0].inputs.dim)
+
+    @jax.jit
+    def run(seed: int, which: int) -> jax.Array:
+        problem = rel.Problem(lambda u: jax.lax.switch(which, branches, u), inputs)
+        result = getattr(rel, method)(jax.random.key(seed), problem)
+        return jnp.array([result.converged, result.pf, *result.interval(), result.n_calls])
+
+    return run
+
+
 def jaxrel_runs(method: str, name: str, keys: int) -> np.ndarray:
     """A row for each key: converged, pf, the interval's ends, calls."""
-    problem, rows = rel.catalog.get(name).problem, []
-    for seed in range(keys):
-        result = getattr(rel, method)(jax.random.key(seed), problem)
-        rows.append([result.converged, result.pf, *result.interval(), result.n_calls])
-    return np.array(rows, float)
+    dims = {other: rel.catalog.get(other).problem.inputs.dim for other in rel.catalog.names()}
+    alike = tuple(other for other, dim in dims.items() if dim == dims[name])
+    # Each problem has its own keys, so that the pooled coverage is of independent runs.
+    first = keys * list(dims).index(name)
+    run = _compiled_runs(method, alike)
+    return np.array([run(seed, alike.index(name)) for seed in range(first, first + keys)])
 
 
 def openturns_runs(name: str, keys: int) -> np.ndarray:
@@ -91,7 +110,6 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--problems", nargs="+", choices=rel.catalog.names())
     options = parser.parse_args()
-    warnings.simplefilter("ignore", rel.ConvergenceWarning)
     harness.print_environment()
     if options.quick:
         options.keys, options.methods, options.problems = 5, ["subset", "openturns"], ["parabola"]

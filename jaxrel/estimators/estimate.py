@@ -169,7 +169,7 @@ def _by_simulation(
     blocks = blocks._replace(odd=0)
     pilot -= pilot % blocks.per_round
     counted = monte_carlo.count_failures(
-        pilot_key, limit_state, goal, pilot, blocks, progress, float(min(patience, goal.max_calls))
+        pilot_key, limit_state, goal, pilot, blocks, progress, min(patience, goal.max_calls / 2)
     )
     rare = (counted.n_samples <= pilot) & ~counted.converged & ~counted.tally.halted
     common = _labelled(counted, _Choice.COMMON.value)

@@ -91,11 +91,11 @@ def _where_drop_is(shape: Shape, drop: Array, side: Array) -> Array:
 
 def _log_outer_tail(shape: Shape, t: Array, log_peak: Array) -> Array:
     """The log probability beyond t, away from the mode."""
-    n_nodes, depth, vast = (40, 34.0, 1e8) if t.dtype == jnp.float64 else (20, 17.0, 3e3)
+    n_nodes, depth, vast = (48, 34.0, 1e8) if t.dtype == jnp.float64 else (24, 17.0, 3e3)
     nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
-    # Squared nodes crowd toward t, where a small shape has structure far finer than its tail.
+    # Cubed nodes crowd toward t, where a small shape has structure far finer than its tail.
     nodes = (nodes + 1) / 2
-    rule = jnp.asarray(np.stack([nodes**2, weights * nodes], axis=1), t.dtype)
+    rule = jnp.asarray(np.stack([nodes**3, 1.5 * weights * nodes**2], axis=1), t.dtype)
 
     side, drop = jnp.where(t < 0, -1.0, 1.0), shape.drop(t)
     steepness = jnp.abs(shape.slope(t))

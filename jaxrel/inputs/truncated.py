@@ -133,15 +133,14 @@ class Truncated(Marginal):
         log_mass, log_tails = self._log_mass(), jnp.minimum(ends.log_below, ends.log_above)
         thin_below = _thin_share() * jnp.exp(log_tails - log_mass)
         cuts = jax.lax.stop_gradient(thin_below) > 0
-        log_density, slope = jax.jvp(
-            lambda x: self._log_density_where(cuts, x), (ends.x,), (jnp.ones_like(ends.x),)
-        )
+        log_density = self._log_density_where(cuts, ends.x)
+        fixed, at = jax.lax.stop_gradient((self, ends.x))
+        _, slope = jax.jvp(partial(fixed._log_density_where, cuts), (at,), (jnp.ones_like(at),))
         most = np.log(jnp.finfo(u.dtype).max) - 1
         stretch = jnp.exp(jnp.minimum(jnp.where(cuts, log_mass - log_density, 0.0), most))
         lower = u < 0
         end, thin_below, stretch, slope = (
-            jnp.where(lower, *pair)
-            for pair in (ends.x, thin_below, stretch, jax.lax.stop_gradient(slope))
+            jnp.where(lower, *pair) for pair in (ends.x, thin_below, stretch, slope)
         )
         thin = jnp.minimum(p, q) < thin_below
         step = jnp.where(thin, jnp.where(lower, p, -q), 0.0) * stretch

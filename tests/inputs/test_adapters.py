@@ -113,6 +113,12 @@ def test_scipy_through_the_host_has_two_derivatives_in_u():
     np.testing.assert_allclose(curvature, 0.25 * np.exp(0.5 * U), rtol=1e-6)
 
 
+def test_a_truncated_scipy_distribution_is_differentiable_in_its_bound():
+    # The tail of a Laplace variable is exponential, so it moves with the bound.
+    slope = jax.grad(lambda low: rel.Truncated(stats.laplace(), low=low).from_normal(U).mean())
+    assert jax.jit(slope)(1.5) == pytest.approx(1.0)
+
+
 class NaiveExponential(stats.rv_continuous):
     def _cdf(self, x):
         return 1 - np.exp(-x)

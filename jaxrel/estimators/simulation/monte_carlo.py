@@ -20,10 +20,11 @@ from jaxrel.progress import shows_progress, update
 from jaxrel.result import Tally
 from jaxrel.sampling.binomial import exact_interval
 from jaxrel.sampling.draws import normal, normal_at
+from jaxrel.sampling.population import take
 from jaxrel.sharding import device_count, on_each
 from jaxrel.status import Status
 
-_BLACK_BOX_BLOCK = 500
+_BLOCK, _BLACK_BOX_BLOCK = 5000, 500
 _BLOCKS_BETWEEN_CHECKS = 1024
 
 
@@ -37,7 +38,9 @@ class MonteCarloResult(SimulationResult):
     def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
         """The exact binomial interval of Clopper and Pearson."""
         ends = exact_interval(self.n_failures, self.n_samples, options.fraction("level", level))
-        low, high = (jnp.where(jnp.isnan(self.cov), jnp.nan, end) for end in ends)
+        # Counts have no derivative. Going through cov makes asking for one an error, not a zero.
+        tie = jnp.where(jnp.isinf(self.cov), 0.0, self.cov - jax.lax.stop_gradient(self.cov))
+        low, high = (end + tie for end in ends)
         return low, high
 
     def _figures(self) -> dict[str, Any]:
@@ -95,6 +98,8 @@ class Blocks(NamedTuple):
 
     size: int
     odd: int
+    turns: int
+    """Blocks take this many sets of lanes in turn, so that small blocks keep many failures."""
     mesh: Mesh | None
 
     @property
@@ -112,13 +117,15 @@ def plan_blocks(
     total = min(least, goal.max_calls) if one_pass else goal.max_calls
     if total < devices:
         return plan_blocks(limit_state, goal, least, None, most)
-    largest = most or kept_failures(goal, limit_state.dim)
+    kept = most or kept_failures(goal, limit_state.dim)
+    largest = min(kept, _BLOCK)
     if not (one_pass or limit_state.model.differentiable):
         largest = _BLACK_BOX_BLOCK
     largest = min(largest, total // devices)
     dividing = (size for size in range(largest, largest // 2, -1) if total % (size * devices) == 0)
     size = next(dividing, largest)
-    return Blocks(size, total % (size * devices), mesh)
+    turns = max(1, min(kept, total) // (size * devices))
+    return Blocks(size, total % (size * devices), turns, mesh)
 
 
 class _Lanes(NamedTuple):
@@ -166,15 +173,18 @@ def count_failures(
         update(progress, tally.calls, pf=lanes.failures.sum(dtype=float) / tally.calls)
         return wanted, rounds_wanted(wanted, lanes), lanes, tally
 
-    zero, lanes = jnp.zeros((), int), _empty_lanes(limit_state, (devices, blocks.size))
+    zero, lanes = (
+        jnp.zeros((), int),
+        _empty_lanes(limit_state, (devices, blocks.turns, blocks.size)),
+    )
     _, _, lanes, tally = repeat(
         limit_state,
         lambda state: (state[1] > state[0]) & ~state[3].halted,
         sample_more,
         (zero, jnp.clip(required, 1, _BLOCKS_BETWEEN_CHECKS).astype(int), lanes, Tally.empty(dim)),
     )
-    lanes = jax.tree.map(lambda leaf: leaf.reshape(per_round, *leaf.shape[2:]), lanes)
-    lane = jnp.tile(jnp.arange(blocks.size), devices)
+    lanes = jax.tree.map(lambda leaf: leaf.reshape(lanes.stream.size, *leaf.shape[3:]), lanes)
+    lane = jnp.tile(jnp.arange(blocks.size), devices * blocks.turns)
     if blocks.odd:
         u, extra = normal(key, (blocks.odd, dim), 0), _empty_lanes(limit_state, (blocks.odd,))
         extra, tally = _observe(limit_state, u, 0, extra, tally)
@@ -194,7 +204,8 @@ def _run_blocks(
     devices: int,
 ) -> tuple[_Lanes, Tally]:
     """One device's blocks from ``start`` to ``stop``."""
-    shape = (lanes.stream.shape[1], limit_state.dim)
+    _, turns, size = lanes.stream.shape
+    shape = (size, limit_state.dim)
 
     def stream(block: jax.Array) -> jax.Array:
         return 1 + block * devices + device
@@ -208,10 +219,14 @@ def _run_blocks(
     def step(state: tuple) -> tuple:
         block, drawn, own, tally = state
         u = drawn.reshape(shape) if ahead else normal(key, shape, stream(block))
-        own, tally = _observe(limit_state, u, stream(block), own, tally)
+        turn = block % turns
+        seen, tally = _observe(limit_state, u, stream(block), take(own, turn), tally)
+        own = jax.tree.map(
+            lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b, turn, 0), own, seen
+        )
         return block + 1, draw(block + 1) if ahead else None, own, tally
 
-    own = jax.tree.map(lambda leaf: leaf[device], lanes)
+    own = take(lanes, device)
     state = (start, draw(start) if ahead else None, own, Tally.empty(limit_state.dim))
     return jax.lax.while_loop(lambda s: (s[0] < stop) & ~s[3].halted, step, state)[2:]
 

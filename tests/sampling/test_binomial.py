@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxrel.sampling.binomial import exact_interval
+
+
+def clopper_pearson(k, n, level=0.95):
+    return tuple(stats.binomtest(k, n).proportion_ci(level))
+
+
+@given(st.integers(1, 10**5), st.floats(0, 1), st.sampled_from([0.5, 0.95, 0.999]))
+def test_the_interval_is_scipys(n, share, level):
+    k = round(n * share**4)
+    for count in (k, n - k):
+        low, high = clopper_pearson(count, n, level)
+        found = exact_interval(count, n, level)
+        np.testing.assert_allclose(found, (low, high), rtol=0, atol=1e-3 * (high - low))
+
+
+@pytest.mark.parametrize("k", [1, 40, 511, 513, 10**6])
+def test_a_billion_trials_in_float32(k):
+    n = 10**9
+    with jax.enable_x64(False):
+        found = exact_interval(k, n, 0.95)
+    expected = stats.beta.ppf([0.025, 0.975], [k, k + 1], [n - k + 1, n - k])
+    np.testing.assert_allclose(found, expected, rtol=2e-4)
