@@ -1,5 +1,7 @@
 """What can be checked of a GPU or a TPU without one: lowering, and float32."""
 
+import re
+
 import jax
 import pytest
 from scipy import stats
@@ -36,7 +38,8 @@ def test_lowers_for_cuda_and_tpu_with_no_host_callback(name):
     run = jax.jit(lambda key: METHODS[name](key, capacity_and_demand(1e-9)).pf)
     module = jax.export.export(run, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module and "f64" not in module
+    assert "f64" not in module
+    assert not [name for name in re.findall(r"custom_call @(\w+)", module) if "callback" in name]
 
 
 @pytest.mark.parametrize(

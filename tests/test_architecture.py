@@ -53,7 +53,7 @@ def test_imports_point_down():
     assert upward == []
 
 
-@pytest.mark.parametrize("part", DEPTH)
+@pytest.mark.parametrize("part", sorted(DEPTH))
 def test_the_architecture_page_names_every_part(part):
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
     assert f"`{part}/`" in page or f"`{part}.py`" in page

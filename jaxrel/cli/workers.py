@@ -30,8 +30,13 @@ class _Workers(ProcessPoolExecutor):
     def __init__(self, workers: int, source: str) -> None:
         super().__init__(workers, multiprocessing.get_context("spawn"), _start_worker)
         self._call = functools.partial(_call, source)
-        for _ in range(workers):  # They load while the analysis compiles.
-            super().submit(_load, source)
+        # A worker inherits this until it has started, so that Ctrl-C prints no traceback from it.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            for _ in range(workers):  # They load while the analysis compiles.
+                super().submit(_load, source)
+        finally:
+            signal.signal(signal.SIGINT, handler)
 
     def submit(self, attempt: Any, /, _fn: Any, *args: Any) -> Future[Any]:  # type: ignore[override]
         return super().submit(attempt, self._call, *args)

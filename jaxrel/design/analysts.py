@@ -132,7 +132,7 @@ class Analyst:
         if self._is_out_of_reach(result):
             return Index(math.inf, np.zeros(len(x)), 0.0)
         if not self._is_usable(result):
-            return self._guess(x, self._cornell_index)
+            return self._way_from(x, result)
         return Index(float(result.beta), self._slope(x, result), self._noise(result))
 
     def check(self, key: jax.Array, x: np.ndarray, beta: float) -> Result:
@@ -228,6 +228,18 @@ class Analyst:
         step = float(np.clip(self._noise(result) ** 0.5 / 3, 1e-4, 0.05))
         return np.nan_to_num(self.space.differences(beta, x, step))
 
+    def _way_from(self, x: np.ndarray, unusable: Result) -> Index:
+        """FORM's index, which is on the scale of the true one, if it is on the same side of 0."""
+        guide = FormAnalyst(self.key, self.constraint, self.space, self.target_cov, self.remaining)
+        guide.reserved = 0.0
+        try:
+            index = guide(x, 0.0)
+        finally:
+            self.count(guide.tally)
+        if index.guessed or (math.isfinite(index.beta) and index.beta * float(unusable.beta) > 0):
+            return index._replace(guessed=True)
+        return self._guess(x, self._cornell_index)
+
     def _cornell_index(self, x: np.ndarray) -> float:
         if self.remaining < _MARGIN_POINTS:
             raise BudgetSpentError
@@ -255,6 +267,9 @@ class FormAnalyst(Analyst):
 
     def _is_out_of_reach(self, result: Result) -> bool:
         return result.status == Status.NO_FAILURE
+
+    def _way_from(self, x: np.ndarray, unusable: Result) -> Index:
+        return self._guess(x, self._cornell_index)
 
     def _is_usable(self, result: Result) -> bool:
         return bool(result.converged) and math.isfinite(result.beta)

@@ -60,15 +60,16 @@ def _slice(key: jax.Array, u: jax.Array, log_factor: LogFactor, steps: int) -> j
     from numpyro.infer import ESS
 
     chains = jnp.concatenate([u, u[: len(u) % 2]])
-    kernel = ESS(
-        potential_fn=_potential(log_factor),
-        randomize_split=False,
-        moves={ESS.RandomMove(): 1.0},
-        max_iter=_SLICE_TRIALS,
-        # NumPyro divides a direction by the root of half the chains; this makes its length 2.
-        init_mu=math.sqrt(len(chains) / 2 / u.shape[1]),
-        tune_mu=False,
-    )
+    with jax.ensure_compile_time_eval():  # The constructor asserts on an array of its own.
+        kernel = ESS(
+            potential_fn=_potential(log_factor),
+            randomize_split=False,
+            moves={ESS.RandomMove(): 1.0},
+            max_iter=_SLICE_TRIALS,
+            # NumPyro divides a direction by the root of half the chains; this makes its length 2.
+            init_mu=math.sqrt(len(chains) / 2 / u.shape[1]),
+            tune_mu=False,
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Setting n_chains")
         state = kernel.init(split(key, len(chains)), 0, chains)

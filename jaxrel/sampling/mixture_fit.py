@@ -13,9 +13,10 @@ from jaxrel.sampling.mixture import Mixture, defend, inner
 from jaxrel.sampling.population import relative, resample
 
 # Mixtures of these sizes are fitted side by side, as one list of components.
-_SIZES = np.array([1, 2, 6, 16])
-_OWNER = np.repeat(np.arange(len(_SIZES)), _SIZES)
-_FIRST = np.cumsum(_SIZES) - _SIZES
+# They are int32 because JAX remembers a constant's conversion across changes of precision.
+_SIZES = np.array([1, 2, 6, 16], np.int32)
+_OWNER = np.repeat(np.arange(len(_SIZES), dtype=np.int32), _SIZES)
+_FIRST = np.cumsum(_SIZES, dtype=np.int32) - _SIZES
 _MOST = int(_SIZES[-1])
 _STEPS, _STEPS_ON_ALL = 10, 2
 _HELD_OUT_ONE_IN = 4

@@ -138,7 +138,7 @@ def _as_process(
     noise: float,
     capacity: int,
 ) -> Process:
-    """A process with no kernel: noise, plus the doubt in the planes, sized to the held-out errors."""
+    """A process with no kernel: noise and the planes' doubt, sized to the held-out errors."""
     n, dim = u.shape
     slopes = trend.basis(u, np)[:, 2:]
     precision = slopes.T @ slopes + noise * dim / _PRIOR_VARIANCE * np.eye(slopes.shape[1])

@@ -26,7 +26,7 @@ _REVIEW_GROWTH = {"kriging": 1.3, "pck": 1.2}
 _FIRST_CAPACITY = 96
 _SPARE_RUNS = 4
 _FLOOR = 1e-5
-# In −2 log density: what a warp must gain, and the loss that rests a space until the design doubles.
+# In −2 log density: what a warp must gain, and the loss that rests a space till the design doubles.
 _WARP_COST, _ROUT = 6.0, 20.0
 _EXPLAINED = 2.0
 

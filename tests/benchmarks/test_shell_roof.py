@@ -7,7 +7,6 @@ import pytest
 from benchmarks.shell_roof import checks, shell
 from benchmarks.shell_roof.mesh import Mesh
 from benchmarks.shell_roof.roof import COARSE, Roof
-from tests.inputs.conftest import quick_compilation  # noqa: F401
 
 FLAT_RADIUS = 1e9
 

@@ -47,7 +47,7 @@ def test_an_optimum_on_a_curved_constraint_with_a_deterministic_one(key, case):
     first = case.constraints[0]
     free = rel.rbdo(key, total, first, case.start, case.bounds, check=False)
     slope = jax.grad(lambda d: rel.form(first.make_problem(d)).beta)(free.design)
-    assert slope[0] == pytest.approx(slope[1], rel=2e-3)
+    assert slope[0] / slope[1] == pytest.approx(1, rel=2e-3)
     limits = [first, lambda d: 3.0 - float(d[0])]
     held = rel.rbdo(key, total, limits, case.start, case.bounds, check=False)
     assert held.design[0] == pytest.approx(3.0, abs=1e-5)

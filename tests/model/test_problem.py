@@ -52,7 +52,7 @@ def test_a_problem_is_a_pytree_with_params():
 )
 def test_systems_and_the_count_of_calls(system, values):
     problem = rel.Problem(lambda x: jnp.array([x[0], x[1], 0.0]), PAIR, system=system)
-    points, tally = lower(problem).evaluate(U, Tally.empty(2))
+    points, tally = lower(problem).evaluate(jnp.asarray(U), Tally.empty(2))
     assert points.value.tolist() == values
     assert points.components.shape == (3, 3)
     assert tally.calls == 3
@@ -61,7 +61,7 @@ def test_systems_and_the_count_of_calls(system, values):
 @pytest.mark.parametrize(("on_nan", "value"), [("fail", -np.inf), ("safe", np.inf)])
 def test_on_nan_classes_and_counts(on_nan, value):
     limit_state = lower(rel.Problem(lambda x: jnp.log(x[0]), PAIR, on_nan=on_nan))
-    points, tally = limit_state.evaluate(U, Tally.empty(2))
+    points, tally = limit_state.evaluate(jnp.asarray(U), Tally.empty(2))
     assert (points.value[2], tally.nans, tally.halted) == (value, 1, False)
 
 

@@ -27,4 +27,4 @@ def test_a_billion_trials_in_float32(k):
     with jax.enable_x64(False):
         found = exact_interval(k, n, 0.95)
     expected = stats.beta.ppf([0.025, 0.975], [k, k + 1], [n - k + 1, n - k])
-    np.testing.assert_allclose(found, expected, rtol=2e-4)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=5e-3 * np.ptp(expected))

@@ -29,7 +29,9 @@ def test_bits_become_the_normal_quantile_at_any_depth(coarse, shift, fine, fine_
 
 def test_the_tails_reach_nine_deviations():
     coarse, fine = np.array([0, 1], np.uint32), np.zeros(2, np.uint32)
-    np.testing.assert_allclose(from_bits(coarse, fine), [9.0013, -9.0013], atol=1e-3)
+    furthest = stats.norm.isf(2.0**-63)
+    assert furthest > 9
+    np.testing.assert_allclose(from_bits(coarse, fine), [furthest, -furthest], atol=1e-5)
 
 
 def test_counts_in_both_far_tails(key):

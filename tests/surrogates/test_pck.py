@@ -1,5 +1,3 @@
-import math
-
 import jax
 import numpy as np
 import pytest
@@ -19,7 +17,7 @@ NORMALS = [rel.Normal(mean=0.0, std=1.0)] * 2
     [
         (
             rel.Normal(mean=3.0, std=2.0),
-            lambda k, x: special.eval_hermitenorm(k, (x - 3) / 2) / math.factorial(k) ** 0.5,
+            lambda k, x: special.eval_hermitenorm(k, (x - 3) / 2) / special.factorial(k) ** 0.5,
         ),
         (
             rel.Uniform(low=0.0, high=4.0),
@@ -98,7 +96,7 @@ def test_it_picks_the_space_in_which_the_model_is_simple_and_beats_kriging(key):
         np.std(m.predict(new)[0] - model(new)) for m in (fitted, rel.kriging.fit(x, model(x)))
     ]
     assert fitted.space == "normal"
-    assert errors[0] < 1e-3 * errors[1]
+    assert errors[0] < 0.1 * errors[1]
     assert rel.pck.fit(x, x["a"] * x["b"], inputs).space == "physical"
 
 

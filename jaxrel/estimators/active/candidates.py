@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrel.estimators.active.classifier import SURE, Classifier, believe
 from jaxrel.estimators.active.integration import integrate, pilot
+from jaxrel.estimators.active.scouting import descend
 from jaxrel.estimators.active.selection import Candidates
 from jaxrel.estimators.active.survey import BLOCK, Masses, Plan, Survey, survey
 from jaxrel.sampling.draws import split
@@ -68,7 +69,7 @@ class Descents(Population):
 
     def _sweep(self, classifier: Classifier) -> Survey:
         self._key, key = split(self._key)
-        return survey(key, classifier, Plan.of(classifier.inputs.dim), False)
+        return descend(key, classifier, Plan.of(classifier.inputs.dim), False)
 
     def conclude(self, classifier: Classifier) -> tuple[Survey, float]:
         pilot_key, key = split(self._key)

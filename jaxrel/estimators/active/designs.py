@@ -21,7 +21,7 @@ _REPULSIONS = 40
 
 def wide_size(dim: int) -> int:
     """Enough runs for a linear trend, and in few dimensions to look in every direction."""
-    return 14 + 3 * dim // 2 if dim > 1 else 8
+    return 14 + 3 * dim // 2 if dim > 1 else 9
 
 
 def wide_design(rng: np.random.Generator, dim: int, size: int) -> np.ndarray:

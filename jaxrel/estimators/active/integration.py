@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxrel.estimators.active.classifier import Classifier, Focus, Ladder, as_type
 from jaxrel.estimators.active.proposal import Proposal, fit_proposal
+from jaxrel.estimators.active.scouting import descend
 from jaxrel.estimators.active.survey import BLOCK, Plan, Survey, survey
 from jaxrel.inputs import Inputs
 from jaxrel.model.limit_state import Points
@@ -24,7 +25,7 @@ def pilot(key: jax.Array, classifier: Classifier, published: bool = False, **pla
     focus = Focus.of(published=published)
     keep_strata = plan.pop("keep_strata", False)
     planned = Plan.of(classifier.inputs.dim, focus=focus, **counts, **plan)
-    return survey(key, classifier, planned, keep_strata)
+    return descend(key, classifier, planned, keep_strata)
 
 
 def integrate(
@@ -63,7 +64,8 @@ def _plan(key: jax.Array, first: Survey, target_cov: jax.Array, of_mean: jax.Arr
     descent = jnp.maximum(
         first.replicates * (first.errors.augmented / mass) ** 2, 14 * (levels - 1) / BLOCK
     )
-    mixes = (mean_weight / mass - 1) / BLOCK < descent * levels
+    descents_lost_a_region = (levels > 1) & ~first.descended
+    mixes = descents_lost_a_region | ((mean_weight / mass - 1) / BLOCK < descent * levels)
     proposal = jax.tree.map(lambda a, b: jnp.where(mixes, a, b), mixture, Proposal.standard(dim))
     return Plan.of(
         dim,

@@ -14,7 +14,8 @@ from jaxrel.estimators.active.correction import Estimate
 from jaxrel.estimators.active.designs import wide_size
 from jaxrel.estimators.active.integration import integrate, pilot
 from jaxrel.estimators.active.refinement import Assessment, Refinement, in_rounds
-from jaxrel.estimators.active.survey import Particles, Plan, Survey, survey
+from jaxrel.estimators.active.scouting import descend
+from jaxrel.estimators.active.survey import Particles, Plan, Survey
 from jaxrel.model.limit_state import Points
 from jaxrel.progress import update
 from jaxrel.result import FailureSample
@@ -105,7 +106,7 @@ class MetaLoop:
         state, published = self._state, self._settings.published
         classifier = state.classifier()
         plan = Plan.of(state.limit_state.dim, focus=Focus.of(published=published))
-        found = survey(state.next_key(), classifier, plan, False)
+        found = descend(state.next_key(), classifier, plan, False)
         masses, alpha = jax.tree.map(float, found.masses), self._alpha_loo()
         self._rows.append((masses.augmented, alpha))
         if published:

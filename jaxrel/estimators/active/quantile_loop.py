@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.estimators.active import selection
+from jaxrel.estimators.active import scouting, selection
 from jaxrel.estimators.active.classifier import Classifier
 from jaxrel.estimators.active.integration import integrate, pilot
 from jaxrel.estimators.active.refinement import Assessment, Refinement
-from jaxrel.estimators.active.survey import Plan, survey
+from jaxrel.estimators.active.survey import Plan, Survey, survey
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.surrogates.base import BAND, Belief
 
@@ -27,6 +27,11 @@ class _Strata(NamedTuple):
     belief: Belief
     weights: np.ndarray
 
+    @classmethod
+    def of(cls, found: Survey) -> "_Strata":
+        *belief, weights = np.asarray(found.strata, float).swapaxes(0, 1)
+        return cls(Belief(*(a[weights > 0] for a in belief)), weights[weights > 0])
+
     def quantile(self, values: np.ndarray, p: float) -> float:
         order = np.argsort(values)
         return float(np.interp(p, np.cumsum(self.weights[order]), values[order]))
@@ -36,8 +41,7 @@ class _Strata(NamedTuple):
 
     @property
     def deviation(self) -> float:
-        centred = self.belief.mean - self.weights @ self.belief.mean
-        return math.sqrt(self.weights @ centred**2)
+        return math.sqrt(np.cov(self.belief.mean, aweights=self.weights, ddof=0))
 
 
 class QuantileLoop:
@@ -58,18 +62,24 @@ class QuantileLoop:
         return value, min(ends), max(ends)
 
     def assess(self) -> Assessment:
-        state, dim = self._state, self._state.limit_state.dim
-        found = survey(
-            state.next_key(), self._classifier(0.0), Plan.of(dim, depth=self._tail), True
-        )
-        *belief, weights = np.asarray(found.strata, float).swapaxes(0, 1)
-        self._strata = _Strata(Belief(*(a[weights > 0] for a in belief)), weights[weights > 0])
+        self._strata = self._survey_tail()
         value, low, high = bounds = self._strata.bounds(self._tail)
         narrow = high - low <= self._tolerance * self._strata.deviation or self._is_flat()
         self._streak = self._streak + 1 if narrow else 0
         return Assessment(
             self._in_g(bounds), self._streak >= 2, functools.partial(self._choose, value)
         )
+
+    def _survey_tail(self) -> _Strata:
+        key, classifier = self._state.next_key(), self._classifier(0.0)
+        dim = classifier.inputs.dim
+        found = survey(key, classifier, Plan.of(dim, depth=self._tail), True)
+        strata = _Strata.of(found)
+        if dim > scouting.MOST_VARIABLES:
+            return strata
+        wide = _Strata.of(scouting.scout(key, classifier, found, True))
+        beyond = wide.weights[wide.belief.mean < strata.quantile(strata.belief.mean, self._tail)]
+        return wide if scouting.exceeds(beyond.sum(), beyond, self._tail) else strata
 
     def _is_flat(self) -> bool:
         """Whether g is constant, so that no band is narrow beside its deviation."""
@@ -79,7 +89,7 @@ class QuantileLoop:
         state = self._state
         plan = Plan.of(state.limit_state.dim)
         candidates = selection.Candidates.of(
-            survey(state.next_key(), self._classifier(turned), plan, True)
+            scouting.descend(state.next_key(), self._classifier(turned), plan, True)
         )
         u, belief = selection.choose(
             state.next_key(), candidates, state.design.u, count, self._learning

@@ -152,7 +152,7 @@ def count_failures(
     """
     devices, dim, per_round = device_count(blocks.mesh), limit_state.dim, blocks.per_round
     affordable = (goal.max_calls - blocks.odd) // per_round
-    required = -(-(least - blocks.odd) // per_round)
+    required = jnp.minimum(-(-(least - blocks.odd) // per_round), affordable)
 
     def rounds_wanted(done: jax.Array, lanes: _Lanes) -> jax.Array:
         failures = lanes.failures.sum(dtype=float)

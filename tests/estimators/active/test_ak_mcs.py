@@ -78,3 +78,10 @@ def test_bad_options(key):
     for options in ({"learning": "x"}, {"stop": "x"}, {"n": 5}, {"stop": "u", "tolerance": 0.1}):
         with pytest.raises(ValueError, match=list(options)[-1]):
             rel.ak_mcs(key, PARABOLA.problem, **options)
+
+
+def test_a_region_that_the_slope_leads_away_from(key, holds):
+    entry = rel.catalog.get("rp110")
+    learnt = rel.ak_mcs(key, entry.problem, batch=2, tolerance=0.1)
+    holds(learnt, entry.reference)
+    assert learnt.history.estimate[-4:].min() > entry.reference / 4

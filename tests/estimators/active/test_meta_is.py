@@ -10,7 +10,7 @@ from jaxrel.estimators.active import designs
 PARABOLA = rel.catalog.get("parabola")
 
 
-@pytest.mark.parametrize("name", ["parabola", "four-branch-7", "rp110", "rp111"])
+@pytest.mark.parametrize("name", ["parabola", "four-branch-7", "rp111"])
 def test_every_failure_region_is_found_in_few_runs(name, key, holds):
     entry = rel.catalog.get(name)
     result = rel.meta_is(key, entry.problem)

@@ -95,7 +95,7 @@ def test_the_score_gradient_makes_no_run(key):
 
 def test_a_parameter_of_a_black_box_has_no_silent_zero_derivative(key):
     box = rel.BlackBox(lambda x, shift: margin(x) + shift)
-    with pytest.raises(ValueError, match="(?i)black.?box"):
+    with pytest.raises(ValueError, match=r"(?i)black.?box"):
         jax.grad(lambda shift: rel.meta_is(key, capacity_demand(box, params=shift)).pf)(0.0)
 
 
