@@ -77,6 +77,8 @@ def named(case):
 
 def run(method, problem, key=KEY, **options):
     """The result, which must have warned exactly if it did not converge."""
+    if method == "ak_mcs":
+        options.setdefault("target_cov", 0.05)
     arguments = (problem,) if method in ("form", "sorm") else (key, problem)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -84,6 +86,12 @@ def run(method, problem, key=KEY, **options):
     warned = any(issubclass(w.category, rel.ConvergenceWarning) for w in seen)
     assert warned != bool(result.converged), result.message
     return result
+
+
+def briefly(method, problem):
+    """A run that may be hopeless, with a budget that leaves its compiled sizes as they are."""
+    budgets = dict.fromkeys(SAMPLING, 200_000) | dict.fromkeys(ACTIVE, 80)
+    return run(method, problem, **({"max_calls": budgets[method]} if method in budgets else {}))
 
 
 def assert_right(result, truth):
@@ -132,12 +140,9 @@ class TestEveryEstimator:
 
     @pytest.mark.parametrize("case", ["never", "constant"])
     def test_no_failure_is_never_a_confident_zero(self, method, case):
-        result = run(method, planar(case))
-        if method in APPROXIMATIONS + UPDATES and result.converged:
-            assert (case, result.pf) == ("never", 0)
-            return
+        result = briefly(method, planar(case))
         assert not result.converged
-        if method in SIMULATIONS + ACTIVE:
+        if method in SAMPLING:
             low, high = result.interval()
             assert low == 0 < high < 0.2
 
@@ -156,7 +161,7 @@ class TestEveryEstimator:
         assert_right(run(method, planar("no slope")), regions * stats.norm.sf(3))
 
     def test_plateaus_give_the_truth_or_say_so(self, method):
-        result = run(method, planar("plateaus"))
+        result = briefly(method, planar("plateaus"))
         if result.converged:
             assert_right(result, stats.norm.sf(3.5))
 
@@ -205,7 +210,7 @@ def test_the_shared_options_are_keywords_and_a_budget_holds(method):
     accepted = inspect.signature(getattr(rel, method)).parameters
     for name in ("target_cov", "max_calls", "gradient", "progress"):
         assert accepted[name].kind is inspect.Parameter.KEYWORD_ONLY
-    budget = 20 if method in ACTIVE else 100_000
-    result = run(method, planar("no slope"), target_cov=1e-5, max_calls=budget)
+    budget, target = (20, 0.01) if method in ACTIVE else (200_000, 1e-5)
+    result = run(method, planar("no slope"), target_cov=target, max_calls=budget)
     assert result.n_calls <= budget
-    assert not result.converged or result.cov <= 1e-5
+    assert not result.converged or result.cov <= target

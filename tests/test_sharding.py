@@ -37,7 +37,6 @@ def start(devices, *arguments):
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_ENABLE_X64": "1",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
         "JAX_ENABLE_COMPILATION_CACHE": "0",
     }
     inherited = {name: text for name, text in os.environ.items() if "proxy" not in name.lower()}

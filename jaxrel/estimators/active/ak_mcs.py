@@ -34,7 +34,7 @@ from jaxrel.surrogates.base import BAND, Surrogate
 from jaxrel.surrogates.kernels import KERNELS
 from jaxrel.surrogates.learner import Learner
 
-_SAMPLING_COV = 0.007
+_SAMPLING_COV, _COARSEST = 0.007, 0.02
 _SAMPLING_SHARE = 0.4
 _MOST_CANDIDATES = 10**9
 _FEWEST_FAILURES = 10
@@ -130,7 +130,8 @@ def ak_mcs(
         state = Refinement(key, limit_state, learner, budget, progress)
         population: Population
         if size is None:
-            population = Descents(state.next_key(), min(_SAMPLING_COV, _SAMPLING_SHARE * target))
+            sampling = min(_SAMPLING_SHARE * target, _COARSEST) if target_cov else _SAMPLING_COV
+            population = Descents(state.next_key(), sampling)
         else:
             population = FixedSample(state.next_key(), size, limit_state.dim)
         streak = 0

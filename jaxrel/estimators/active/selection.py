@@ -58,12 +58,10 @@ def choose(
     order = np.lexsort((size, -merit))
     margin = order[: max(np.sum(size < BAND), 4 * count)]
     if count == 1:
-        tied = (
-            order[size[order] <= size[order[0]] + _TIE][:_MOST_TIED]
-            if learning == "u"
-            else order[:1]
-        )
-        gains = _nearby_mass(u[tied], u[margin], weights[margin], known) * ndtr(-size[tied])
+        tied = order[:_MOST_TIED]
+        if learning == "u":
+            tied = tied[size[tied] <= size[tied[0]] + _TIE]
+        gains = _nearby_mass(u[tied], u[margin], weights[margin], known) * merit[tied]
         return take(Particles(u, belief), tied[[gains.argmax()]])
 
     shares = weights[margin] * merit[margin] if size[margin[-1]] < SURE else np.ones(len(margin))
@@ -78,7 +76,8 @@ def _nearby_mass(
     """The margin that a run at each point would settle: what is nearer to it than earlier runs are.
 
     U is 0 all along the predicted limit state, so its least value among candidates picks a point
-    of that surface by chance. This breaks the tie.
+    of that surface by chance, and EFF is greatest where the inputs seldom go. This decides among
+    the best by either.
     """
     stride = 1 + len(margin) // _CLUSTERED
     reach = cdist(points, known, "sqeuclidean").min(axis=1, keepdims=True, initial=1e6) + 1e-30

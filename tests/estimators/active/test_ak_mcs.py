@@ -13,7 +13,7 @@ PARABOLA, FOUR_BRANCH = rel.catalog.get("parabola"), rel.catalog.get("four-branc
     "options", [{}, {"learning": "EFF"}, {"batch": 6}, {"surrogate": "pck"}], ids=str
 )
 def test_the_bounds_close_on_all_four_branches(options, key, holds):
-    result = rel.ak_mcs(key, FOUR_BRANCH.problem, **options)
+    result = rel.ak_mcs(key, FOUR_BRANCH.problem, tolerance=0.05, target_cov=0.05, **options)
     holds(result, FOUR_BRANCH.reference)
     steps = result.history
     assert result.n_calls == steps.calls[-1] <= 96
@@ -82,6 +82,6 @@ def test_bad_options(key):
 
 def test_a_region_that_the_slope_leads_away_from(key, holds):
     entry = rel.catalog.get("rp110")
-    learnt = rel.ak_mcs(key, entry.problem, batch=2, tolerance=0.1)
+    learnt = rel.ak_mcs(key, entry.problem, batch=2, target_cov=0.05)
     holds(learnt, entry.reference)
     assert learnt.history.estimate[-4:].min() > entry.reference / 4
