@@ -100,20 +100,17 @@ def may_help(n_runs: int, dim: int) -> bool:
     return dim in _DIMENSIONS and n_runs >= _LEAST_RUNS_A_VARIABLE * dim
 
 
-def challenge(u: np.ndarray, y: np.ndarray, rival: np.ndarray, capacity: int) -> Process | None:
-    """Planes fitted to the runs, if in cross-validation they clearly beat a rival's predictions."""
+def challenge(u: np.ndarray, y: np.ndarray, rival: float, capacity: int) -> Process | None:
+    """Planes fitted to the runs, if in cross-validation they clearly beat a rival's RMS error."""
     n = len(y)
     u, y = u.astype(np.float64), y.astype(np.float64)
     level, scale = y.mean(), y.std()
-    if not scale > 0:
-        return None
-    rival_errors = (y - rival) / scale
-    if not _rms(rival_errors) > _GOOD_ENOUGH:
+    if not (scale > 0 and rival > _GOOD_ENOUGH * scale):
         return None
     rows, standard = np.column_stack([np.ones(n), u]), (y - level) / scale
     first = {sign: _trial(rows, sign * standard, 0) for sign in (1.0, -1.0)}
     sign = min(first, key=lambda sign: _rms(first[sign].errors).min())
-    if _rms(first[sign].errors).min() > _rms(rival_errors[::_FOLDS]):
+    if _rms(first[sign].errors).min() > rival / scale:
         return None
 
     values = sign * standard
@@ -122,7 +119,7 @@ def challenge(u: np.ndarray, y: np.ndarray, rival: np.ndarray, capacity: int) ->
     for fold, trial in enumerate(trials):
         by_stage[:, fold::_FOLDS] = trial.errors
     stage = int(_rms(by_stage).argmin())
-    if _rms(by_stage[stage]) > _GAIN * _rms(rival_errors):
+    if _rms(by_stage[stage]) > _GAIN * rival / scale:
         return None
     best = min(trials, key=lambda trial: _rms(trial.errors[stage]))
     trend = Facets(_descend(rows, values, best.planes[stage], stage), np.float64(_STAGES[stage][0]))

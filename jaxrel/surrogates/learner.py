@@ -1,6 +1,5 @@
 """Fit an emulator again and again as its design grows, starting each time from the last fit."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, TypeAlias
 
@@ -67,7 +66,8 @@ class Learner:
     """Between reviews it only nudges the hyperparameters.
 
     A review weighs every choice afresh by leave-one-out: physical or normal variables, the warp of
-    each component, and the polynomials of PC-Kriging.
+    each component, and the polynomials of PC-Kriging. Among many variables a few planes compete
+    with kriging, and once they win it rests until the design doubles.
     """
 
     def __init__(
@@ -88,6 +88,7 @@ class Learner:
         self._reviewed_at = 0
         self._retry_at: dict[Space, int] = {}
         self._typical = self._floors = np.zeros(0)
+        self._kriging_error, self._kriging_rests_until = np.inf, 0
 
     def fit(self, design: Design) -> Emulator:
         """The emulator of these runs."""
@@ -99,36 +100,57 @@ class Learner:
             # Later runs crowd near 0, and would draw these down with them.
             self._typical = np.array([np.quantile(np.abs(y[y != 0]), 0.15) for y in finite])
             self._floors = _FLOOR * np.minimum(self._typical, [y.std() or np.inf for y in finite])
+        extra = capacity_for(design.size) - design.size
+        basic, values = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
+
+        def assemble(
+            processes: list[Process], bends: list[Warp], space: Space, gates: dict[str, Process]
+        ) -> Emulator:
+            return Emulator(
+                inputs=None,
+                _processes=(*processes, *gates.values()),
+                _gates=tuple(gates),
+                _warp=Warp(*np.array(bends).T),
+                _floors=self._floors,
+                _physical=np.array(space),
+                _gate_height=max(np.abs(y).max() for y in finite),
+                _runs=Runs(basic, values, np.arange(len(basic)) < design.size),
+                _system=self._system if separate else None,
+                kind=self._kind,
+            )
+
+        def of_planes() -> Emulator | None:
+            planes = facets.challenge(design.u, columns[0], self._kriging_error, len(basic))
+            normal = (False,) * self._inputs.dim
+            return None if planes is None else assemble([planes], [warps.IDENTITY], normal, {})
+
+        defined = np.isfinite(design.value).all()
+        planar = defined and not separate and self._kind == "kriging"
+        if planar and design.size < self._kriging_rests_until and (found := of_planes()):
+            return found
+        self._update(design, columns)
+        fitted = [o.fit.process for o in self._outputs], [o.warp for o in self._outputs]
+        emulator = assemble(*fitted, self._space, {})
+        if not defined:
+            return assemble(*fitted, self._space, self._gates(design, emulator, self._space))
+        if planar and facets.may_help(*design.u.shape):
+            errors = columns[0] - np.asarray(emulator._left_out().mean)[: design.size]
+            self._kriging_error = float(np.sqrt(np.mean(errors**2)))
+            found = of_planes()
+            self._kriging_rests_until = 2 * design.size if found else 0
+            return found or emulator
+        return emulator
+
+    def _update(self, design: Design, columns: list[np.ndarray]) -> None:
         grown = design.size >= _REVIEW_GROWTH[self._kind] * self._reviewed_at
-        if grown or not all(
-            out.warp.suits(y) for out, y in zip(self._outputs, finite, strict=True)
-        ):
+        pairs = list(zip(columns, self._outputs, strict=False))
+        if grown or not all(known.warp.suits(y[np.isfinite(y)]) for y, known in pairs):
             self._review(design, columns)
         else:
             self._outputs = [
                 self._fit_output(design, self._space, y, known.warp, known, review=False)
-                for y, known in zip(columns, self._outputs, strict=True)
+                for y, known in pairs
             ]
-
-        extra = capacity_for(design.size) - design.size
-        basic, values = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
-        assemble = functools.partial(
-            Emulator,
-            inputs=None,
-            _warp=Warp(*np.array([output.warp for output in self._outputs]).T),
-            _floors=self._floors,
-            _physical=np.array(self._space),
-            _gate_height=max(np.abs(y).max() for y in finite),
-            _runs=Runs(basic, values, np.arange(len(basic)) < design.size),
-            _system=self._system if separate else None,
-            kind=self._kind,
-        )
-        processes = tuple(output.fit.process for output in self._outputs)
-        emulator = assemble(_processes=processes, _gates=())
-        if np.isfinite(design.value).all():
-            return emulator if separate or self._kind == "pck" else _or_facets(emulator, design)
-        gates = self._gates(design, emulator, self._space)
-        return assemble(_processes=(*processes, *gates.values()), _gates=tuple(gates))
 
     def _review(self, design: Design, columns: list[np.ndarray]) -> None:
         fits = {
@@ -220,19 +242,6 @@ def _affine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For each column, whether ``a`` is a rising linear function of ``b``."""
     a, b = ((c - c.mean(axis=0)) / np.maximum(c.std(axis=0), 1e-37) for c in (a, b))
     return np.abs(a - b).max(axis=0) < 1e-3
-
-
-def _or_facets(emulator: Emulator, design: Design) -> Emulator:
-    """A few planes in normal space instead, if they predict the runs clearly better."""
-    if not facets.may_help(*design.u.shape):
-        return emulator
-    rival = np.asarray(emulator._left_out().mean)[: design.size]
-    planes = facets.challenge(design.u, _fittable(design.value), rival, emulator._capacity)
-    if planes is None:
-        return emulator
-    straight = Warp(*np.array([Warp.identity(design.value)]).T)
-    normal = np.zeros_like(emulator._physical)
-    return dataclasses.replace(emulator, _processes=(planes,), _warp=straight, _physical=normal)
 
 
 def _fittable(y: np.ndarray) -> np.ndarray:
