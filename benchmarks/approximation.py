@@ -187,7 +187,7 @@ def _openturns_indices(limits: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    parts = ["indices", "updates", "effort", "catalog", "speed"]
+    parts = ["indices", "updates", "effort", "catalog"]
     parser = harness.parser(__doc__)
     parser.add_argument("--keys", type=int, default=1000)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -208,10 +208,6 @@ def main() -> None:
         harness.print_table([*header, "paper's spread %", "paper's calls"], effort_rows(keys))
     if "catalog" in chosen:
         harness.print_table(["problem", "status", "β", "calls", "pf / true"], catalog_rows())
-    if "speed" in chosen:
-        header = ["work", "jaxrel, first call (s)", "jaxrel (s)", "OpenTURNS (s)", "ratio"]
-        rows = ([*row.values(), row["openturns"] / row["jaxrel"]] for row in compare(quick))
-        harness.print_table(header, rows)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,8 @@ def log_likelihood(x: np.ndarray, y: np.ndarray, lengths: Any) -> float:
 def _openturns_fit(x: np.ndarray, y: np.ndarray) -> Any:
     kernel, basis = ot.MaternModel([1.0] * DIM, 2.5), ot.ConstantBasisFactory(DIM).build()
     fitter = ot.GaussianProcessFitter(x, y[:, None], kernel, basis)
+    # The fastest optimiser tried that reaches the maximum; the default stops short.
+    fitter.setOptimizationAlgorithm(ot.NLopt("LD_LBFGS"))
     fitter.setOptimizationBounds(ot.Interval([0.01] * DIM, [500.0] * DIM))
     fitter.run()
     regression = ot.GaussianProcessRegression(fitter.getResult())
@@ -80,14 +82,3 @@ def compare(quick: bool) -> list[dict[str, Any]]:
         }
         for work, (timing, seconds) in works.items()
     ]
-
-
-def main() -> None:
-    quick = harness.parser(__doc__).parse_args().quick
-    harness.print_environment()
-    rows = ((*row.values(), row["openturns"] / row["jaxrel"]) for row in compare(quick))
-    harness.print_table(["Work", "First call, s", "Compiled, s", "OpenTURNS, s", "Ratio"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -8,6 +8,8 @@ import openturns as ot
 
 from benchmarks import openturns_problems as problems
 
+_MOST_SECONDS = 10.0
+
 
 class Run(NamedTuple):
     """An estimate, the coefficient of variation reported with it, and its calls."""
@@ -20,6 +22,7 @@ class Run(NamedTuple):
 def _run(algorithm: ot.EventSimulation, event: ot.RandomVector, block: int, blocks: int) -> Run:
     algorithm.setBlockSize(block)
     algorithm.setMaximumOuterSampling(blocks)
+    algorithm.setMaximumTimeDuration(_MOST_SECONDS)
     algorithm.run()
     result = algorithm.getResult()
     pf, calls = result.getProbabilityEstimate(), event.getFunction().getEvaluationCallsNumber()

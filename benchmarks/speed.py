@@ -1,8 +1,9 @@
 """jaxrel beside OpenTURNS in one run, and how its time and memory scale."""
 
+import functools
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from benchmarks import closed_forms, harness, speed_scaling
+from benchmarks import approximation, closed_forms, harness, kriging, speed_scaling
 from benchmarks import openturns_methods as theirs
 
 TARGET = 0.01
@@ -23,8 +24,13 @@ _OPENTURNS_TRIALS = {
     theirs.directional: 2000,
     theirs.subset: 10_000,
 }
-_BY_MONTE_CARLO = ("four-branch-6", "four-branch-7", "parabola", "cubic", "rp31", "rp53")
-_BY_SIS = ("rp25", "rp28", "rp63", "rp110", "rp111")
+# jaxrel's fastest method is line sampling with curvature, but for these.
+_FASTEST = {
+    "monte_carlo": ("cubic",),
+    "sis": ("rp25", "rp63"),
+    "importance_sampling": ("rp31", "rp53"),
+    "line_sampling": ("four-branch-6", "four-branch-7", "parabola", "rp28", "rp110", "rp111"),
+}
 
 Row = dict[str, Any]
 
@@ -36,9 +42,8 @@ def _row(work: str, ours: harness.Timing, openturns: float, **details: Any) -> R
 
 def sampling_rate(quick: bool) -> Iterator[Row]:
     """Seconds for the same number of Monte Carlo samples."""
-    for name, n in (("four-branch-6", 20_000_000), ("rackwitz-100", 1_000_000))[
-        : 1 if quick else 2
-    ]:
+    sizes = [("four-branch-6", 20_000_000), ("rackwitz-100", 1_000_000)]
+    for name, n in sizes[: 1 if quick else 2]:
         n //= 100 if quick else 1
         problem, key, part = closed_forms.problem(name), jax.random.key(0), n // 20
         ours = harness.timed(lambda p=problem, k=key, n=n: rel.monte_carlo(k, p, n=n).pf, 5)
@@ -61,27 +66,29 @@ def _openturns_time_to_target(name: str, reference: float, dim: int) -> tuple[fl
     return min(times, default=(math.nan, "none"))
 
 
+def _to_target(method: str, problem: rel.Problem, seed: int) -> tuple[jax.Array, jax.Array]:
+    options: dict[str, Any] = {"target_cov": TARGET}
+    if method in ("curved lines", "importance_sampling"):
+        options["form"] = rel.form(problem)
+    if method == "curved lines":
+        method, options["curvature"] = "line_sampling", True
+    result = getattr(rel, method)(jax.random.key(seed), problem, **options)
+    return result.pf, result.converged
+
+
 def time_to_target(quick: bool) -> Iterator[Row]:
     """Seconds to a 1% error. A design-point search, where there is one, is included."""
     for name in ["cubic"] if quick else rel.catalog.names():
         problem, reference = closed_forms.problem(name), rel.catalog.get(name).reference
-        method: Callable = rel.line_sampling
-        method = rel.monte_carlo if name in _BY_MONTE_CARLO else method
-        method = rel.sis if name in _BY_SIS else method
-
-        @jax.jit
-        def run(seed: int, method: Callable = method, problem: rel.Problem = problem) -> tuple:
-            result = method(jax.random.key(seed), problem, target_cov=TARGET)
-            return result.pf, result.converged
-
-        first = harness.timed(lambda: run(0), 0).first
-        runs = [harness.timed(lambda seed=seed: run(seed), 0) for seed in range(1, 6)]
+        method = next((m for m, names in _FASTEST.items() if name in names), "curved lines")
+        run = jax.jit(functools.partial(_to_target, method, problem))
+        first, *runs = (harness.timed(functools.partial(run, seed), 0) for seed in range(11))
         pf, converged = np.array([each.value for each in runs], float).T
         mean = np.mean([each.first for each in runs]) if converged.all() else math.nan
         seconds, rival = _openturns_time_to_target(name, reference, problem.inputs.dim)
-        work = f"{name}: {method.__name__} and {rival}"
+        work = f"{name}: {method} and {rival}"
         error = harness.rms_error(pf, reference)
-        yield _row(work, harness.Timing(first, mean, None), seconds, error=error)
+        yield _row(work, harness.Timing(first.first, mean, None), seconds, error=error)
 
 
 def repeated_subset(quick: bool) -> Iterator[Row]:
@@ -100,18 +107,12 @@ def repeated_subset(quick: bool) -> Iterator[Row]:
         yield _row(work, ours, seconds, error=error, openturns_error=other_error)
 
 
-def kriging(quick: bool) -> Iterator[Row]:
-    """Seconds to fit and to predict."""
-    from benchmarks.kriging import compare
-
-    yield from compare(quick)
-
-
 COMPARISONS = {
     "sampling": sampling_rate,
     "target": time_to_target,
     "subset": repeated_subset,
-    "kriging": kriging,
+    "kriging": kriging.compare,
+    "form": approximation.compare,
 }
 
 

@@ -116,7 +116,7 @@ def cold_search(dim: int, steps: int, known: Any = None) -> Search:
     starts = np.column_stack([np.tile(lengths[:, None], dim), np.log(_NUGGET_STARTS)])
     if known is not None:
         starts[0] = known
-    budgets = np.array([max(steps // 12, 4)] * len(starts) + [steps])
+    budgets = np.array([max(steps // 30, 4)] * len(starts) + [steps])
     return Search(starts.astype(jnp.result_type(float)), budgets)
 
 
