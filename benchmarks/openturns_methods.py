@@ -8,7 +8,7 @@ import openturns as ot
 
 from benchmarks import openturns_problems as problems
 
-_MOST_SECONDS = 10.0
+_MOST_SECONDS = 5.0
 
 
 class Run(NamedTuple):

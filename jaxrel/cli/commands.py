@@ -27,7 +27,7 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 def list_problems(arguments: argparse.Namespace) -> None:
     """Print the catalog."""
     configure_jax()
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "name": entry.name,
             "inputs": entry.problem.inputs.dim,

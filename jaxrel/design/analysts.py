@@ -211,7 +211,7 @@ class Analyst:
     def _slope(self, x: np.ndarray, result: Result) -> np.ndarray:
         if self._by_differences is None:
             opaque = not lower(self.problem(x)).model.differentiable
-            self._by_differences = (
+            self._by_differences = bool(
                 opaque and reaches_g(self.constraint, self.space, self.count).any()
             )
         if not self._by_differences:

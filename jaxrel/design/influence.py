@@ -27,7 +27,7 @@ def reaches_g(constraint: Constraint, space: Space, count: Callable[[Tally], Non
     reaches = np.ones(len(leaves), bool)
 
     def follow(i: int, leaf: jax.Array) -> None:
-        design = structure.unflatten([*leaves[:i], leaf, *leaves[i + 1 :]])
+        design = jax.tree.unflatten(structure, [*leaves[:i], leaf, *leaves[i + 1 :]])
         limit_state = lower(constraint.problem(design))
         inputs = limit_state.inputs
         reaches[i] = options.is_traced((limit_state.model, inputs.constants, inputs.fields))

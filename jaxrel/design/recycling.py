@@ -82,8 +82,7 @@ class SurrogateAnalyst(Analyst):
             result = quietly(sis, self.key, cautious, target_cov=cov, max_calls=calls_for(cov))
             if self._is_out_of_reach(result):
                 return Index(math.inf, np.zeros(len(x)), 0.0)
-            failures = result.failures
-            assert failures is not None
+            failures: Any = result.failures
             features = self._features(problem.inputs.basic_from_normal(failures.u), x)
             belief = jax.tree.map(np.asarray, _belief(self._emulator, self._own, features))
             weights = np.asarray(failures.weights)
@@ -183,7 +182,7 @@ class SurrogateAnalyst(Analyst):
                 for leaf, rate in zip(leaves, rates, strict=True)
             ]
             own = values[self._columns] if self._columns.any() else np.zeros(0)
-            return self._problem_of(structure.unflatten(moved), own, caution)
+            return self._problem_of(jax.tree.unflatten(structure, moved), own, caution)
 
         return beta_slope(result, log_pf_slope(self.space, x, result, make_problem))
 

@@ -16,6 +16,7 @@ class Space:
     """The designs within bounds. The optimiser's x is (design − start) / scale."""
 
     def __init__(self, start: Any, bounds: Any) -> None:
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(start)
         self._shapes = [np.shape(leaf) for leaf in leaves]
         self._start = self._vector("start", start)

@@ -1,6 +1,7 @@
 """Give finished results derivatives that are worked out only when JAX asks for them."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -71,10 +72,10 @@ def attach(
         given = rule(result, perturbation)
         leaves, structure = jax.tree.flatten(eqx.filter(result, eqx.is_inexact_array))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        refused = structure.unflatten(_refused.bind(given["log_pf"], kinds=kinds))
+        refused = jax.tree.unflatten(structure, _refused.bind(given["log_pf"], kinds=kinds))
         for name, tangent in given.items():
             merged = eqx.combine(tangent, getattr(refused, name))
-            refused = eqx.tree_at(lambda tree, name=name: getattr(tree, name), refused, merged)
+            refused = eqx.tree_at(operator.attrgetter(name), refused, merged)
         return refused
 
     return tie(result, limit_state, every_field)
@@ -95,8 +96,7 @@ def contract(gradient: Any, tangent: Any) -> jax.Array:
         tangent,
         is_leaf=lambda leaf: leaf is None,
     )
-    first, *others = jax.tree.leaves(terms)
-    return sum(others, first)
+    return jax.tree.reduce(operator.add, terms)
 
 
 @jax.custom_jvp

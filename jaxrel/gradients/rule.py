@@ -51,7 +51,7 @@ def log_pf_tangent(
         jnp.isfinite(result.log_pf) & result.failures.weights.any(),
         "pf has no derivative, for no failure was seen: raise n, or use sis or subset",
     )
-    tangent = None
+    tangent: Any = None
     for name, leaves in _assign(perturbation, gradient).items():
         moving, fixed = eqx.partition(perturbation.limit_state, leaves)
         failures = result.failures._replace(x=None)

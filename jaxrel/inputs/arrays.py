@@ -15,6 +15,9 @@ from jax import Array
 Parameter = Any
 Module = TypeVar("Module", bound=eqx.Module)
 
+PlainModule: Any = eqx.Module
+"""Seen as a dataclass, a subclass would lose its inherited ``__init__`` in users' type checkers."""
+
 
 def as_float(value: Any) -> Array:
     """The value as a JAX array of the default float type."""

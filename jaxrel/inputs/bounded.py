@@ -125,9 +125,8 @@ class Triangular(Bounded):
         return mean - math.sqrt(6) * std, mean + math.sqrt(6) * std
 
     def _peak(self) -> tuple[Array, Array]:
-        return self._shares(
-            *self._get("mode" if "mode" in self.given else "mean"), jnp.array(False)
-        )
+        (peak,) = self._get("mode" if "mode" in self.given else "mean")
+        return self._shares(peak, jnp.array(False))
 
     def _native_moments(self) -> tuple[Array, Array]:
         low, mode, high = self._get("low", "mode", "high")

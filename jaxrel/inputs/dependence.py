@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .arrays import Parameter, as_float, as_parameter, known, namespace, replace
+from .arrays import Parameter, PlainModule, as_float, as_parameter, known, namespace, replace
 
 MOST_CORRELATED = 3000
 _ROUNDING = 1e-6
 
 
-class Dependence(eqx.Module):
+class Dependence(PlainModule):
     """Couples some variables through their normal scores v = Φ⁻¹(F(x)), on the last axis."""
 
     @abc.abstractmethod

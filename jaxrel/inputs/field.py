@@ -87,7 +87,7 @@ class RandomField(eqx.Module):
         self._weights = _read_weights(weights, len(scaled))
         modes = expand(kernel, scaled, self._weights, terms, variance_share)
         self._kept_variance = kept = (modes**2).sum(1)
-        if restore_variance and known(kept) is not None and np.min(known(kept)) < 1e-12:
+        if restore_variance and (seen := known(kept)) is not None and seen.min() < 1e-12:
             raise ValueError("RandomField: some points have no variance to restore: add terms")
         self.modes = modes / kept[:, None] ** 0.5 if restore_variance else modes
 

@@ -38,7 +38,7 @@ KERNELS: dict[str, Kernel] = {
 
 def _correlation(kernel: Kernel, first: Parameter, second: Parameter) -> Parameter:
     xp = namespace(first, second)
-    squares = sum((first[:, None, k] - second[None, :, k]) ** 2 for k in range(first.shape[1]))
+    squares: Any = sum((first[:, None, k] - second[None, :, k]) ** 2 for k in range(first.shape[1]))
     apart = squares > 0
     values = kernel(xp.where(apart, xp.sqrt(xp.where(apart, squares, 1.0)), 0.0))
     return values if isinstance(values, jax.core.Tracer) else np.asarray(values, np.float64)
@@ -49,7 +49,7 @@ def _landmarks(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     chosen, owner = [0], np.zeros(len(points), int)
     nearest, axes = np.full(len(points), np.inf), np.ascontiguousarray(points.T)
     while len(chosen) <= LANDMARKS and nearest.max() > 0:
-        squares = sum((axis - axis[chosen[-1]]) ** 2 for axis in axes)
+        squares: Any = sum((axis - axis[chosen[-1]]) ** 2 for axis in axes)
         closer = squares < nearest
         nearest[closer], owner[closer] = squares[closer], len(chosen) - 1
         chosen.append(int(nearest.argmax()))
@@ -80,7 +80,7 @@ def _leading(matrix: Parameter, spectrum: _Spectrum | None, terms: int) -> Param
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
         vectors *= jnp.where(jnp.cos(jnp.arange(len(matrix)) ** 1.5) @ vectors < 0, -1.0, 1.0)
         spectrum = _Spectrum(values[::-1], vectors[:, ::-1])
-    return _follow(matrix, *map(jnp.asarray, spectrum), terms)
+    return _follow(matrix, jnp.asarray(spectrum.values), jnp.asarray(spectrum.vectors), terms)
 
 
 def _follow(matrix: Array, values: Array, vectors: Array, terms: int) -> Array:

@@ -6,7 +6,6 @@ import operator
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from . import normal_tails
-from .arrays import Parameter, as_float, as_parameter, known, nan_unless
+from .arrays import Parameter, PlainModule, as_float, as_parameter, known, nan_unless
 
 
 class Rule(NamedTuple):
@@ -26,7 +25,7 @@ class Rule(NamedTuple):
     demand: str
 
 
-class Marginal(eqx.Module):
+class Marginal(PlainModule):
     """A continuous random variable X, or a vector of independent ones.
 
     It is described by the increasing map x = F⁻¹(Φ(u)) from a standard normal u. Every method

@@ -33,7 +33,7 @@ class _AfterNumbers(str):
 def _of_dependence(inputs: "Inputs", model: Dependence) -> dict[str, Parameter]:
     if not isinstance(model, Nataf):
         return model._parameters()
-    pearson = model.pearson(inputs)
+    pearson: Any = model.pearson(inputs)
     pearson = pearson if isinstance(pearson, jax.core.Tracer) else np.asarray(pearson, np.float64)
     if model.pairs is None:
         return {"upper": pearson}

@@ -65,7 +65,7 @@ def tabulate(inputs: "Inputs") -> str:
     """Names, families, means and deviations, then the dependence."""
     moments = [list(map(known, stack._checked_moments())) for stack in inputs.stacks]
     entries = list(zip(inputs.layout.entries, inputs.layout.positions, strict=True))
-    rows = [("input", "family", "mean", "std")]
+    rows: list[tuple[str, ...]] = [("input", "family", "mean", "std")]
     for item in _abridged(entries, _MOST_ROWS, None):
         more = ("…", f"{len(entries) - _MOST_ROWS} more", "", "")
         rows.append(more if item is None else _row(inputs, item[0], item[1][0], moments))

@@ -140,7 +140,7 @@ class Truncated(Marginal):
         stretch = jnp.exp(jnp.minimum(jnp.where(cuts, log_mass - log_density, 0.0), most))
         lower = u < 0
         end, thin_below, stretch, slope = (
-            jnp.where(lower, *pair) for pair in (ends.x, thin_below, stretch, slope)
+            jnp.where(lower, pair[0], pair[1]) for pair in (ends.x, thin_below, stretch, slope)
         )
         thin = jnp.minimum(p, q) < thin_below
         step = jnp.where(thin, jnp.where(lower, p, -q), 0.0) * stretch

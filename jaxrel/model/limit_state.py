@@ -125,10 +125,10 @@ def describe_point(x: Any) -> str:
 
     def show(value: Any) -> str:
         array = np.asarray(value)
-        digits = {"float_kind": "{:.8g}".format}
+        digits: Any = {"float_kind": "{:.8g}".format}
         return np.array2string(
             array, 10**6, separator=", ", threshold=_VALUES_SHOWN, formatter=digits
-        )  # type: ignore[arg-type]
+        )
 
     if not isinstance(x, dict):
         return f"x = {show(x)}"

@@ -16,7 +16,7 @@ def parse_system(system: Any) -> System:
     listed = isinstance(system, Iterable) and not isinstance(system, str)
     sets = [tuple(cut) if isinstance(cut, Iterable) else () for cut in system] if listed else []
     if not sets or not all(
-        cut and all(isinstance(i, Integral) and i >= 0 for i in cut) for cut in sets
+        cut and all(isinstance(i, Integral) and int(i) >= 0 for i in cut) for cut in sets
     ):
         raise ValueError(
             "system must be 'series', 'parallel' or a list of cut sets, each a list of component "

@@ -65,7 +65,8 @@ def trace(function: Callable[[Any], jax.Array], example: Any) -> TracedFunction:
     slots, literals = [], []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype != real or atom.aval.shape:
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or aval.dtype != real or aval.shape:
             return atom
         slots.append(core.Var(atom.aval))
         literals.append(atom.val)
@@ -130,7 +131,8 @@ def _describe(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if value not in _nested_fingerprints:
             consts = tuple(map(_describe, getattr(value, "consts", ())))
-            _nested_fingerprints[value] = (_structure(getattr(value, "jaxpr", value)), consts)
+            jaxpr: Any = getattr(value, "jaxpr", value)
+            _nested_fingerprints[value] = (_structure(jaxpr), consts)
         return _nested_fingerprints[value]
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 class Moments(NamedTuple):
     """The sums of the terms' first, second and fourth powers, in units of the largest term."""
 
-    count: jax.Array
+    n_terms: jax.Array
     log_unit: jax.Array
     sums: jax.Array
 
@@ -23,12 +23,12 @@ class Moments(NamedTuple):
         log_unit = jnp.maximum(self.log_unit, log_terms.max())
         old, new = jnp.exp(self.log_unit - log_unit), jnp.exp(log_terms - log_unit)
         sums = self.sums * _powers(old) + _powers(new).sum(axis=-1)
-        return Moments(self.count + len(log_terms), log_unit, sums)
+        return Moments(self.n_terms + len(log_terms), log_unit, sums)
 
     @property
     def log_mean(self) -> jax.Array:
         """The logarithm of the mean; −inf if every term is 0."""
-        return self.log_unit + jnp.log(self.sums[0] / jnp.maximum(self.count, 1))
+        return self.log_unit + jnp.log(self.sums[0] / jnp.maximum(self.n_terms, 1))
 
     @property
     def effective(self) -> jax.Array:
@@ -39,7 +39,7 @@ class Moments(NamedTuple):
     def cov(self) -> jax.Array:
         """The mean's standard error over the mean; infinite if every term is 0."""
         # Dividing by effective − 1 undoes the pull of the large terms on their own mean.
-        spread = jnp.maximum(1 - self.effective / jnp.maximum(self.count, 1), 0)
+        spread = jnp.maximum(1 - self.effective / jnp.maximum(self.n_terms, 1), 0)
         cov = jnp.sqrt(spread / jnp.maximum(self.effective - 1, 0.25))
         return jnp.where(self.sums[0] > 0, cov, jnp.inf)
 

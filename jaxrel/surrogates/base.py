@@ -19,11 +19,11 @@ _BLOCK_ELEMENTS = 2**18
 class Belief(NamedTuple):
     """What a surrogate holds of g − threshold at each point."""
 
-    mean: jax.Array
-    lower: jax.Array
-    upper: jax.Array
+    mean: Any
+    lower: Any
+    upper: Any
     """With ``lower``, a 95% band."""
-    z: jax.Array
+    z: Any
     """The mean in deviations: the probability of failure there is π = Φ(−z)."""
 
     @property

@@ -135,7 +135,7 @@ class _Descent(NamedTuple):
     gain: jax.Array
     """The fall in value that the gradient predicts for ``step``."""
     memory: Any
-    count: jax.Array
+    trials: jax.Array
 
 
 def _descend(
@@ -158,14 +158,14 @@ def _descend(
         ascent = jnp.where(sound, ascent, gradient)
         memory = optax.tree.where(sound, memory, blank)
         step = -ascent / jnp.maximum(1, abs(ascent).max() / _LONGEST_STEP)
-        forward = _Descent(trial, value, step, -step @ gradient, memory, state.count)
+        forward = _Descent(trial, value, step, -step @ gradient, memory, state.trials)
         back = state._replace(step=state.step / 4, gain=state.gain / 4)
-        improved = (value <= state.value - 1e-4 * state.gain) | (state.count == 0)
+        improved = (value <= state.value - 1e-4 * state.gain) | (state.trials == 0)
         accepted = improved & jnp.isfinite(value + gradient.sum())
-        return optax.tree.where(accepted, forward, back)._replace(count=state.count + 1)
+        return optax.tree.where(accepted, forward, back)._replace(trials=state.trials + 1)
 
     def unfinished(state: _Descent) -> jax.Array:
-        return (state.count < budget) & ((state.count == 0) | (state.gain > tolerance))
+        return (state.trials < budget) & ((state.trials == 0) | (state.gain > tolerance))
 
     zero = jnp.zeros((), start.dtype)
     first = _Descent(start, zero + jnp.inf, 0 * start, zero, blank, jnp.zeros((), int))

@@ -35,7 +35,8 @@ class Chaos(Trend):
             table.append(raised / self.scales[k])
         # With the points on the last axis, each factor is a contiguous row.
         rows = xp.concatenate([column.T for column in table])
-        return math.prod(rows[self.factors[:, i]] for i in range(MOST_FACTORS)).T  # type: ignore[attr-defined]
+        terms: Any = math.prod(rows[self.factors[:, i]] for i in range(MOST_FACTORS))
+        return terms.T
 
     def with_terms(self, factors: np.ndarray) -> "Chaos":
         """The same polynomials in other products."""

@@ -83,7 +83,7 @@ def basic_rows(inputs: Inputs, x: Any) -> Any:
     return with_width(rows, inputs.dim)
 
 
-def normal_rows(inputs: Inputs, basic: jax.Array) -> jax.Array:
+def normal_rows(inputs: Inputs, basic: jax.Array | np.ndarray) -> jax.Array:
     """Standard normal coordinates that stay finite on the edge of a support, and beyond it."""
     return jnp.clip(inputs.basic_to_normal(basic), -_NORMAL_REACH, _NORMAL_REACH)
 

@@ -191,9 +191,9 @@ class MetaLoop:
             return math.inf
         allowed = (self._settings.target_cov * estimate.pf) ** 2
         if estimate.integration_variance < allowed:
-            return estimate.run_variance / (allowed - estimate.integration_variance)
+            return float(estimate.run_variance / (allowed - estimate.integration_variance))
         # No number of runs can meet the target, so stop where they no longer matter.
-        return 2 * estimate.run_variance / estimate.integration_variance
+        return float(2 * estimate.run_variance / estimate.integration_variance)
 
     def _round(self, count: float, room: int) -> int:
         return min(in_rounds(math.ceil(min(count, room)), self._workers), room)
@@ -202,5 +202,5 @@ class MetaLoop:
 def _padded(belief: Belief, runs: Design) -> tuple[Belief, Points, np.ndarray]:
     """The correction's runs in arrays of a few fixed lengths, and which rows are runs."""
     rows = np.arange(_CHAINS * 4 ** max(0, math.ceil(math.log(runs.size / _CHAINS, 4) - 1e-9)))
-    points = Points(runs.u, runs.value, runs.components)
+    points = Points._make((runs.u, runs.value, runs.components))
     return *take((belief, points), np.minimum(rows, runs.size - 1)), rows < runs.size

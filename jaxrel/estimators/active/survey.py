@@ -48,7 +48,9 @@ class Masses(NamedTuple):
 
 
 class Particles(NamedTuple):
-    u: jax.Array
+    """Points with the belief there, on the device or on the host."""
+
+    u: Any
     belief: Belief
 
 
@@ -84,7 +86,7 @@ class Plan(NamedTuple):
             "last_block": BLOCK,
             "depth": 0.0,
         }
-        parts = {"focus": Focus.of(), "proposal": Proposal.standard(dim)} | given
+        parts: dict[str, Any] = {"focus": Focus.of(), "proposal": Proposal.standard(dim)} | given
         typed = {name: as_type(given.get(name, v), type(v)) for name, v in defaults.items()}
         return cls(**(parts | typed))
 

@@ -179,7 +179,9 @@ def descend(
     affordable = tally.calls + slopes.cost <= limits.max_calls
     first = Descent(
         code=zero + jnp.where(affordable, _RUNNING, Status.SEARCH_FAILED.value),
-        tangent=Tangent(start, jnp.zeros((size, dim)), *jnp.ones((2, size)), jnp.zeros(size)),
+        tangent=Tangent(
+            start, jnp.zeros((size, dim)), jnp.ones(size), jnp.ones(size), jnp.zeros(size)
+        ),
         crossed=none,
         undefined=none,
         tally=tally,

@@ -319,7 +319,9 @@ def _conclude(state: _State, limit_state: LimitState, n_cuts: int, origin_fails:
         # A search steps back from a NaN; one that it could not get round is the model's error.
         blocked = ~has_points(code) & jnp.isfinite(state.undefined.distance) & ~tally.halted
         blocked &= code != Status.NO_FAILURE.value
-        tally = choose(blocked, tally._replace(halted=True, first_nan=state.undefined.u), tally)
+        tally = choose(
+            blocked, tally._replace(halted=jnp.array(True), first_nan=state.undefined.u), tally
+        )
     rank = jnp.abs(modes.beta) if n_cuts == 1 else modes.beta
     order = jnp.argsort(jnp.where(modes.used, jnp.minimum(rank, 2 * REACH), jnp.inf))
     return Search(take(modes, order), code, origin_fails, tally)

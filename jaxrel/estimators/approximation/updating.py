@@ -160,7 +160,7 @@ def run_until_target(
     def is_met(state: _State) -> jax.Array:
         _, cov, side = estimate(state)
         steady = (side.dof >= _FEWEST_DOF) | (side.effective == 0)
-        return (state.failed.count >= least) & (one_pass | ((cov <= goal.target_cov) & steady))
+        return (state.failed.n_terms >= least) & (one_pass | ((cov <= goal.target_cov) & steady))
 
     def has_more(state: _State) -> jax.Array:
         affordable = state.last_cost <= goal.max_calls - state.tally.calls
@@ -204,8 +204,8 @@ def run_until_target(
         tally=state.tally,
         log_pf=jnp.where(nothing, jnp.nan, log_pf),
         cov=jnp.where(nothing, jnp.nan, cov),
-        dof=jnp.minimum(side.dof, jnp.maximum(side.count - 1, 1)),
-        resolution=1 / (plain_share * side.count),
+        dof=jnp.minimum(side.dof, jnp.maximum(side.n_terms - 1, 1)),
+        resolution=1 / (plain_share * side.n_terms),
         failures=failure_sample(limit_state.inputs, points, weights, jnp.arange(len(weights))),
         **located(search, limit_state.inputs),
     )
@@ -215,8 +215,8 @@ def _estimate(state: _State, origin_fails: jax.Array) -> tuple[jax.Array, jax.Ar
     """log pf and its cov, read from the safe side when that is the rarer, and that side's sums."""
     from_safe = origin_fails & (state.safe.log_mean < -math.log(2))
     side = choose(from_safe, state.safe, state.failed)
-    # Terms that all agree do not show that the next one in ``count`` would.
-    cov = jnp.hypot(side.cov, 1 / side.count)
+    # Terms that all agree do not show that the next one in ``n_terms`` would.
+    cov = jnp.hypot(side.cov, 1 / side.n_terms)
     safe = jnp.exp(side.log_mean)
     inverted = jnp.where(side.effective > 0, cov * safe / (1 - safe), 0.0)
     log_pf = jnp.where(from_safe, jnp.log1p(-safe), side.log_mean)

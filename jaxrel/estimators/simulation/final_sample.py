@@ -121,7 +121,7 @@ def final_sample(
         return unfinished & (stage.number < last) & affordable(stage) & (known.weights.sum() > 0)
 
     def needs_batch(stage: _Stage) -> jax.Array:
-        variance = stage.cov**2 * stage.moments.count
+        variance = stage.cov**2 * stage.moments.n_terms
         worthwhile = variance <= jnp.where(stage.number == last, tolerable, _EFFICIENT)
         on_trial = 2 * stage.batches < 2**stage.number
         too_late_to_refit = ~affordable(stage, 2 * stage.batches)
@@ -231,8 +231,8 @@ def _checked_cov(
     The mean weight of points that follow φ given failure is pf (1 + variance of one sample). The
     share of them that the sample cannot reach counts as an error of its own.
     """
-    influence = jnp.exp(known_log_weights - moments.log_mean) / moments.count
+    influence = jnp.exp(known_log_weights - moments.log_mean) / moments.n_terms
     missed = ~(influence < 0.25)
-    variance = known.weights[0] @ jnp.where(missed, 0.0, influence) - 1 / moments.count
+    variance = known.weights[0] @ jnp.where(missed, 0.0, influence) - 1 / moments.n_terms
     unseen = jnp.max(known.weights @ missed.astype(float))
     return jnp.sqrt(jnp.maximum(moments.cov**2, variance) + unseen**2), missed

@@ -53,7 +53,12 @@ class Batch:
         # pool's runs before it exits, so it may as well wait for them to be saved.
         ended = threading.Event()
         awaited = pool is not None and pool.is_threads
-        threading.Thread(target=lambda: (self._work(), ended.set()), daemon=not awaited).start()
+
+        def work() -> None:
+            self._work()
+            ended.set()
+
+        threading.Thread(target=work, daemon=not awaited).start()
         try:
             while not ended.wait(_POLL_SECONDS):
                 if self._job.watch.pressed:

@@ -75,7 +75,7 @@ def _parts(value: Any) -> Iterator[tuple[Any, Any, bool | None]]:
     elif isinstance(value, dict):
         yield from ((k, item, True if isinstance(k, str) else None) for k, item in [*value.items()])
     elif hasattr(value, "__dict__") and not isinstance(value, type | types.ModuleType):
-        frozen = dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # type: ignore[attr-defined]
+        frozen = dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # type: ignore[union-attr]
         public = [(k, item) for k, item in vars(value).items() if not k.startswith("_")]
         yield from ((k, item, frozen) for k, item in public)
 
