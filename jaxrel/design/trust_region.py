@@ -20,6 +20,7 @@ _SMALLEST_RADIUS = 1e-7
 _LARGEST_RADIUS = 1e6
 _FAR = 50.0
 _MET = 1e-6
+_MOST_REOPENINGS = 3
 
 
 class Iterate(NamedTuple):
@@ -80,7 +81,7 @@ class TrustRegion:
         )
 
     def _descend(self, max_iterations: int) -> Status:
-        radius, price = _FIRST_RADIUS, 0.0
+        radius, price, reopenings = _FIRST_RADIUS, 0.0, 0
         while self._rounds < max_iterations:
             self._rounds += 1
             here = self.path[-1]
@@ -103,9 +104,14 @@ class TrustRegion:
                     lost and mended <= _MET + here.noise[here.margins < 0].sum() and not cramped
                 )
             if finished or radius < _SMALLEST_RADIUS or length == 0:
-                if here.looseness == 0:
-                    return Status.CONVERGED if here.is_feasible else Status.INFEASIBLE
-                self.path[-1] = self._analyse(here.x, 0.0)
+                if here.looseness > 0:
+                    self.path[-1] = self._analyse(here.x, 0.0)
+                elif here.is_feasible:
+                    return Status.CONVERGED
+                elif step.at_edge and reopenings < _MOST_REOPENINGS:
+                    reopenings += 1  # Noise can shrink the region until it holds no safe design.
+                else:
+                    return Status.INFEASIBLE
                 radius = max(radius, _FIRST_RADIUS / 4)
                 continue
 
