@@ -47,7 +47,12 @@ class LimitState(eqx.Module):
 
     def __call__(self, u: jax.Array) -> jax.Array:
         """G at one point, for autodiff: uncounted, and with NaN left in."""
-        return combine(self.system, self.components(u))
+        components = self.components(u)
+        if len(components) == 1:
+            return components[0]
+        # JAX's derivative of a minimum tests equality, and is NaN if XLA rounds its sides apart.
+        value = combine(self.system, jax.lax.stop_gradient(components))
+        return jnp.where(jnp.isnan(value), value, components[jnp.abs(components - value).argmin()])
 
     def evaluate(
         self, u: jax.Array, tally: Tally, active: jax.Array | None = None
