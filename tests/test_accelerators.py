@@ -20,6 +20,10 @@ METHODS = {
 }
 
 
+# A float64 limit, such as one from finfo(float), overflows here.
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
 @pytest.fixture(autouse=True)
 def float32():
     with jax.enable_x64(False):
@@ -47,9 +51,11 @@ def test_lowers_for_cuda_and_tpu_with_no_host_callback(name):
     [("monte_carlo", 1e-4), ("subset", 1e-9), ("sis", 1e-9), ("cross_entropy", 1e-9)],
 )
 def test_simulation_in_float32(name, pf):
-    result = METHODS[name](jax.random.key(0), capacity_and_demand(pf))
-    assert result.pf.dtype == "float32"
-    assert abs(result.pf / pf - 1) < 4 * result.cov <= 0.2
+    for seed in range(6):
+        result = METHODS[name](jax.random.key(seed), capacity_and_demand(pf))
+        assert result.pf.dtype == "float32"
+        assert abs(result.pf / pf - 1) < 4 * result.cov <= 0.2
+        assert float(result.failures.weights.sum()) == pytest.approx(1, abs=1e-3)
 
 
 def test_form_in_float32():

@@ -170,7 +170,7 @@ class SurrogateAnalyst(Analyst):
         def numbers(x: np.ndarray) -> np.ndarray:
             return np.concatenate([np.ravel(a) for a in jax.tree.leaves(self.problem(x).inputs)])
 
-        step = float(jnp.finfo(float).eps) ** (1 / 3)
+        step = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
         rates = np.split(self.space.differences(numbers, x, step), ends)
 

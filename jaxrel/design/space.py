@@ -165,7 +165,7 @@ class Smooth:
                 slopes = self._space.slopes(jacobian, values.shape)
                 if np.isfinite(slopes).all():
                     return self._finite(np.asarray(values), x), slopes
-        step = float(jnp.finfo(float).eps) ** (1 / 3)
+        step = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
         return self._values(x), self._space.differences(self._values, x, step)
 
     def _values(self, x: np.ndarray) -> np.ndarray:

@@ -160,4 +160,4 @@ def _maximise(data: _Data, responsibility: jax.Array) -> Mixture:
 
 def _least_variance() -> float:
     """Below this, rounding would spoil the density, which is computed from u and u²."""
-    return 2e4 * float(jnp.finfo(float).eps)
+    return 2e4 * float(jnp.finfo(jnp.result_type(float)).eps)

@@ -16,7 +16,9 @@ class Moments(NamedTuple):
     @classmethod
     def empty(cls) -> "Moments":
         """The sums of no terms."""
-        return cls(jnp.zeros(()), jnp.full((), jnp.finfo(float).min, float), jnp.zeros(3))
+        return cls(
+            jnp.zeros(()), jnp.full((), jnp.finfo(jnp.result_type(float)).min, float), jnp.zeros(3)
+        )
 
     def add(self, log_terms: jax.Array) -> "Moments":
         """The sums with more terms, given by their logarithms."""

@@ -29,7 +29,9 @@ def select(mask: jax.Array, chosen: Particles, other: Particles) -> Particles:
 
 def relative(log_weights: jax.Array) -> jax.Array:
     """The weights, of which the largest is 1 unless all are 0."""
-    return jnp.exp(log_weights - jnp.maximum(log_weights.max(), jnp.finfo(float).min))
+    return jnp.exp(
+        log_weights - jnp.maximum(log_weights.max(), jnp.finfo(jnp.result_type(float)).min)
+    )
 
 
 def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:

@@ -29,7 +29,9 @@ class Reservoir(NamedTuple):
         n = len(log_weights)
         start = batch % (len(self.log_weights) // n) * n
         held = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, n), self)
-        top = jnp.maximum(jnp.maximum(held.log_weights, log_weights), jnp.finfo(float).min)
+        top = jnp.maximum(
+            jnp.maximum(held.log_weights, log_weights), jnp.finfo(jnp.result_type(float)).min
+        )
         old, new = jnp.exp(held.log_weights - top), jnp.exp(log_weights - top)
         taken = uniform(key, (n,), batch) * (old + new) < new
         merged = Reservoir(select(taken, particles, held.particles), top + jnp.log(old + new))
@@ -42,4 +44,7 @@ class Reservoir(NamedTuple):
     @property
     def weights(self) -> jax.Array:
         """The rows' weights, of which the largest is 1 unless all are 0."""
-        return jnp.exp(self.log_weights - jnp.maximum(self.log_weights.max(), jnp.finfo(float).min))
+        return jnp.exp(
+            self.log_weights
+            - jnp.maximum(self.log_weights.max(), jnp.finfo(jnp.result_type(float)).min)
+        )

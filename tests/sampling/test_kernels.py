@@ -14,7 +14,8 @@ def test_chains_from_one_point_reach_the_target(name, key):
     move = jax.jit(lambda u: SAMPLERS[name](key, u, lambda u: -(((u[:, 0] - 3) / s) ** 2) / 2, 80))
     u = np.asarray(move(np.full((n, 2), 2.0)))
     assert u.shape == (n, 2)
-    assert stats.kstest(u[:, 0], "norm", (3 / (1 + s * s), s / (1 + s * s) ** 0.5)).pvalue > 1e-4
+    narrow = stats.norm(3 / (1 + s * s), s / (1 + s * s) ** 0.5)
+    assert stats.kstest(u[:, 0], narrow.cdf).pvalue > 1e-4
     assert stats.kstest(u[:, 1], "norm").pvalue > 1e-4
 
 

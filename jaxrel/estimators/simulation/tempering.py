@@ -85,7 +85,10 @@ def sharpen(level: Level, overlap: Any) -> jax.Array:
     largest = jnp.where(sized.any(), jnp.max(size, where=sized, initial=0), 1.0)
     smallest = jnp.min(size, where=sized, initial=largest)
     low = jnp.maximum(level.log_sharpness, -jnp.log(largest) - 3)
-    high = jnp.minimum(jnp.maximum(low, -jnp.log(smallest)) + 16, jnp.log(jnp.finfo(float).max) - 1)
+    high = jnp.minimum(
+        jnp.maximum(low, -jnp.log(smallest)) + 16,
+        jnp.log(jnp.finfo(jnp.result_type(float)).max) - 1,
+    )
 
     def halve(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = (bracket[0] + bracket[1]) / 2

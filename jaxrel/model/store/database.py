@@ -197,7 +197,7 @@ def open_store(path: Path, variables: Variables | None = None) -> Iterator[Datab
     try:
         connection = sqlite3.connect(
             path.as_uri() + immutable,
-            _BUSY_SECONDS,
+            timeout=_BUSY_SECONDS,
             isolation_level=None,
             check_same_thread=False,
             uri=True,
