@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import resource
 import time
 from collections.abc import Callable, Iterable, Sequence
 from importlib import metadata
@@ -80,6 +81,14 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> Timing:
         value = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - start)
     return Timing(seconds[0], min(seconds[1:] or seconds), value)
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, ru_maxrss starts from the peak of the parent process.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def rms_error(estimates: Any, reference: float) -> float:

@@ -11,11 +11,11 @@ import jaxrel as rel
 from benchmarks import harness
 
 _START = """
-import os, resource, sys, time
+import os
 if {cores} and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
 import jax, jaxrel as rel
-from benchmarks.harness import timed
+from benchmarks.harness import peak_bytes, timed
 key, problem = jax.random.key(0), rel.catalog.get("four-branch-6").problem
 """
 _RATE = (
@@ -23,11 +23,7 @@ _RATE = (
 )
 _MEMORY = """
 rel.monte_carlo(key, problem, n={n}).pf.block_until_ready()
-# On Linux, ru_maxrss starts from the peak of the parent process.
-if os.path.exists("/proc/self/status"):
-    print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-else:
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(peak_bytes())
 """
 _COMPILE = "t = timed(lambda: rel.sis(key, problem).pf, 1); print(t.first - t.compiled)"
 _IMPORT = "import time; start = time.perf_counter(); {}; print(time.perf_counter() - start)"

@@ -41,15 +41,15 @@ def repeat(analysis: Callable[[jax.Array], Any], truth: float, keys: int) -> Rep
 def in_new_process(call: str) -> tuple[float, float, float]:
     """The seconds of a first and a second run of ``call``, and the peak memory in GB."""
     program = f"""
-import resource, sys, time, jax, jaxrel as rel
+import time, jax, jaxrel as rel
+from benchmarks.harness import peak_bytes
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)
 for seed in (0, 1):
     start, key = time.perf_counter(), jax.random.key(seed)
     jax.block_until_ready({call})
     print(time.perf_counter() - start)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e9 if sys.platform == "darwin" else 1e6))
+print(peak_bytes() / 1e9)
 """
     printed = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
     first, second, memory = map(float, printed.stdout.split())

@@ -2,6 +2,7 @@ import contextlib
 import gc
 import os
 import signal
+import time
 from pathlib import Path
 
 import jax
@@ -29,11 +30,13 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def room_to_compile():
     """Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    may_have_compiled = time.monotonic() - start > 0.5
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 
