@@ -161,7 +161,8 @@ def compare(quick: bool) -> list[dict[str, Any]]:
     batched = jax.jit(jax.vmap(index))
     ours = harness.timed(lambda: batched(jnp.asarray(limits)), repeats=5)
     theirs = harness.timed(lambda: _openturns_indices(limits), repeats=1)
-    np.testing.assert_allclose(ours.value, theirs.value, atol=1e-3)
+    # OpenTURNS stops on an absolute error in g, which here is worth about 0.01 in β.
+    np.testing.assert_allclose(ours.value, theirs.value, atol=0.02)
     work = f"{len(limits):,} FORM analyses of roof-truss"
     times = {"jaxrel_first": ours.first, "jaxrel": ours.compiled, "openturns": theirs.compiled}
     return [{"work": work, **times}]
