@@ -28,8 +28,8 @@ def copulas() -> list:
 def compile_rows(forms: list[str]) -> Iterator[list]:
     def seconds(form: str, n: int) -> float:
         jax.clear_caches()
-        start = time.perf_counter()
-        inputs = rel.Inputs(FORMS[form](n))
+        marginals, start = FORMS[form](n), time.perf_counter()
+        inputs = rel.Inputs(marginals)
         jax.jit(lambda own, u: own.from_normal(u).sum(-1)).lower(
             inputs, np.zeros((1000, n))
         ).compile()

@@ -10,7 +10,7 @@ from jaxrel.gradients.terms import Terms
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample
 
-_BLOCK_ELEMENTS = 2**20
+_BLOCK_ELEMENTS = 2**16
 
 
 def score_terms(limit_state: LimitState, failures: FailureSample) -> Terms:

@@ -94,7 +94,10 @@ def _accumulate(of_block: Callable[..., Any], terms: Terms, block: int) -> Any:
     points = jnp.where(coefficients[:, None] == 0, harmless, terms.points)
     if len(points) <= block:
         return of_block(points, coefficients, terms.group)
-    points, group = in_blocks((points, terms.group), block)
+    # With the fillers last, whole blocks of them are skipped.
+    order = jnp.argsort(coefficients == 0)
+    coefficients = coefficients[order]
+    points, group = in_blocks((points[order], terms.group[order]), block)
     coefficients = jnp.pad(coefficients, (0, group.size - len(coefficients))).reshape(group.shape)
     shapes = jax.eval_shape(of_block, points[0], coefficients[0], group[0])
 
