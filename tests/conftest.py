@@ -16,6 +16,9 @@ QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expen
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+# Tracing makes millions of lasting objects, which the collector would keep scanning.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("NPROC", "1")  # XLA's threads would only fight the other workers'.
 

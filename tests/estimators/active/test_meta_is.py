@@ -57,7 +57,7 @@ def test_a_wrong_surrogate_is_unbiased_and_widens_the_interval(linear, grid):
     """It is sure of a limit state in the wrong place, where pf is a seventh of the truth."""
     truth, keys = stats.norm.sf(2.5), jax.random.split(jax.random.key(0), 16)
     right, wrong = (rel.kriging.fit(grid, beta - grid @ [0.6, 0.8]) for beta in (2.5, 3.1))
-    results = [rel.meta_is(k, linear(2.5), surrogate=wrong, n=300) for k in keys]
+    results = [rel.meta_is(k, linear(2.5), surrogate=wrong, n=300, target_cov=0.5) for k in keys]
     pf, covs = np.array([(r.pf, r.cov) for r in results]).T
     assert abs(pf.mean() - truth) < 4 * pf.std() / len(pf) ** 0.5 < 0.35 * truth
     assert np.mean([r.interval()[0] <= truth <= r.interval()[1] for r in results]) >= 0.8
