@@ -178,8 +178,8 @@ class TestEveryEstimator:
     def test_a_nan_that_means_failure(self, method):
         if method == "ak_mcs":
             # Its band closes slowly on the edge of an undefined region.
-            low, high = briefly(method, named("nan")).interval(0.9999)
-            assert 0.023295 / 4 < low < 0.023295 < high < 0.023295 * 4
+            result = briefly(method, named("nan"))
+            assert result.n_nan > 0 and result.lower < 0.023295 < result.upper
         else:
             assert_right(run(method, named("nan")), 0.023295)
 
