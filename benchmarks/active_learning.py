@@ -20,7 +20,6 @@ PROBABILITIES: list[tuple[str, dict[str, Any]]] = [
     ("truss-10", PCK),
     ("truss-12", PCK),
     ("truss-14", PCK),
-    ("truss-14", PCK | {"tolerance": 0.25}),
 ]
 FOUR_BRANCH_QUANTILES = {0.01: 0.30279, 0.001: -0.52956, 0.0001: -1.29661}
 BOREHOLE_QUANTILES = {0.99: 198.5, 0.999: 234.9, 0.9999: 260.0}

@@ -99,8 +99,14 @@ class Emulator(Surrogate):
     def _outputs(self, features: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance, noise included, with a column for each process."""
 
+        # Padding costs as much as runs do, so most of it is left out.
+        rows = len(self._processes[0].points)
+        sizes = [rows // 3, 2 * rows // 3, rows] if rows == self._capacity else [rows]
+        branches = [lambda process, n=n: process.shortened(n)(features) for n in sizes]
+        shortest = jnp.sum(self._runs.used.sum() > np.array(sizes[:-1]))
+
         def moments(process: Process) -> tuple[jax.Array, jax.Array]:
-            mean, variance = process(features)
+            mean, variance = jax.lax.switch(shortest, branches, process)
             return mean, variance + process.nugget * process.variance
 
         if len(self._processes) == 1:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel.inputs import Inputs
 from jaxrel.model.systems import System
-from jaxrel.surrogates import facets, process, warps
+from jaxrel.surrogates import axes, facets, process, warps
 from jaxrel.surrogates.base import Doubt
 from jaxrel.surrogates.emulator import Emulator
 from jaxrel.surrogates.likelihood import Criterion
@@ -28,6 +28,7 @@ _FLOOR = 1e-5
 # In −2 log density: what a warp must gain, and the loss that rests a space till the design doubles.
 _WARP_COST, _ROUT = 6.0, 20.0
 _EXPLAINED = 2.0
+_TURNS = 2
 
 Space: TypeAlias = tuple[bool, ...]
 """For each variable, whether to use its physical value or its standard normal one."""
@@ -66,8 +67,8 @@ class Learner:
     """Between reviews it only nudges the hyperparameters.
 
     A review weighs every choice afresh by leave-one-out: physical or normal variables, the warp of
-    each component, and the polynomials of PC-Kriging. Among many variables a few planes compete
-    with kriging, and once they win it rests until the design doubles.
+    each component, and the polynomials and axes of PC-Kriging. Among many variables a few planes
+    compete with kriging, and once they win it rests until the design doubles.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Learner:
     ) -> None:
         self._inputs, self._system, self._kind, self._kernel = inputs, system, kind, kernel
         self._around_zero = around_zero
+        self._may_turn = kind == "pck" and inputs.dim > 2
         self._criterion = Criterion(max(process.least_nugget(), 1e-10), noisy, True, 1.0, 0.02)
         self._chaos = functools.cache(functools.partial(orthonormal, inputs))
         self._outputs: list[_Output] = []
@@ -160,7 +162,9 @@ class Learner:
         }
         losses = {space: sum(output.loss for output in outputs) for space, outputs in fits.items()}
         self._space = min(losses, key=losses.__getitem__)
-        self._outputs, self._reviewed_at = fits[self._space], design.size
+        chosen = zip(columns, fits[self._space], strict=True)
+        self._outputs = [self._best_axes(design, y, output) for y, output in chosen]
+        self._reviewed_at = design.size
         beaten = (space for space in losses if losses[space] > losses[self._space] + _ROUT)
         self._retry_at |= dict.fromkeys(beaten, 2 * design.size)
 
@@ -189,6 +193,18 @@ class Learner:
         others = [self._fit_output(design, space, y, warp, first) for warp in sorted(proposed)]
         return min([first, *others], key=lambda output: output.loss)
 
+    def _best_axes(self, design: Design, y: np.ndarray, straight: _Output) -> _Output:
+        """Each fit shows the directions that matter more clearly than the one before it."""
+        runs, dim = self._runs(design, self._space, y), self._inputs.dim
+        if not (self._may_turn and axes.can_be_learnt(runs.used.sum(), dim)):
+            return straight
+        fits = [straight]
+        for _ in range(_TURNS):
+            along = axes.active_axes(fits[-1].fit.process, runs)
+            fits.append(self._fit_output(design, self._space, y, straight.warp, None, along=along))
+        turned = min(fits[1:], key=lambda output: output.loss)
+        return turned if turned.loss + axes.turning_cost(dim) < straight.loss else straight
+
     def _fit_output(
         self,
         design: Design,
@@ -197,14 +213,22 @@ class Learner:
         warp: Warp,
         known: _Output | None,
         review: bool = True,
+        along: Any = None,
     ) -> _Output:
-        runs = self._runs(design, space, warp(y, np))
+        if known is not None and not review:
+            along = known.fit.process.axes
+        runs = self._runs(design, space, warp(y, np), along)
         fit = self._train(runs, space, known and known.fit, review)
         loss = np.nan_to_num(fit.loss + warp.log_units(y[np.isfinite(y)]), nan=np.inf)
         return _Output(fit, warp, float(loss) + _WARP_COST * (warp != warps.IDENTITY))
 
-    def _runs(self, design: Design, space: Space, y: np.ndarray) -> Runs:
-        return process.pad(np.where(space, design.basic, design.u), y, capacity_for(design.size))
+    def _runs(self, design: Design, space: Space, y: np.ndarray, along: Any = None) -> Runs:
+        runs = process.pad(np.where(space, design.basic, design.u), y, capacity_for(design.size))
+        if not self._may_turn:
+            return runs
+        # Axes that are not turned are still a matrix, so that both kinds share their programs.
+        along = np.eye(self._inputs.dim) if along is None else along
+        return runs._replace(axes=np.asarray(along, runs.x.dtype))
 
     def _train(
         self, runs: Runs, space: Space, known: SparseFit | None, review: bool, flat: bool = False

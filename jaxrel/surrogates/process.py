@@ -1,5 +1,6 @@
 """A Gaussian process conditioned on runs: the numerical core of kriging and PC-Kriging."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ class Runs(NamedTuple):
     x: Any
     y: Any
     used: Any
+    axes: Any = None
+    """If given, the length scales lie along its columns and not along the variables."""
 
 
 class Search(NamedTuple):
@@ -65,10 +68,11 @@ class Process(eqx.Module):
     variance: jax.Array
     log_likelihood: jax.Array
     left_out: LeaveOneOut
+    axes: Any = None
 
     def __call__(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and variance at the rows of ``x``; the variance leaves out the nugget."""
-        standard = (x - self.centre) / self.spread
+        standard = (_along(self.axes, x) - self.centre) / self.spread
         near = correlation(self.kernel, standard * jnp.exp(-self.hyper[:-1]), self.points)
         with jax.default_matmul_precision("highest"):
             regression = self.trend(x, standard) @ self.trend_weights + near @ self.weights
@@ -76,10 +80,19 @@ class Process(eqx.Module):
         share = 1 - explained + jnp.sum(regression[:, 1:] ** 2, axis=1)
         return regression[:, 0], self.variance * jnp.maximum(share, 0.0)
 
+    def shortened(self, rows: int) -> "Process":
+        """The same process, provided that every row past these only pads it."""
+        parts = {"points": self.points[:rows], "weights": self.weights[:rows]}
+        return dataclasses.replace(self, **parts, whitener=self.whitener[:rows, :rows])
+
     def residual_precision(self) -> np.ndarray:
         """The P for which yᵀPy is the squared norm of what the trend leaves, once whitened."""
         whitener, trend = np.asarray(self.whitener), np.asarray(self.weights)[:, 1:]
         return whitener @ whitener.T - trend @ trend.T
+
+
+def _along(axes: Any, x: jax.Array) -> jax.Array:
+    return x if axes is None else jnp.matmul(x, axes, precision="highest")
 
 
 def least_nugget() -> float:
@@ -161,7 +174,7 @@ def train(
     the trend's terms.
     """
     with jax.default_matmul_precision("highest"):
-        points, centre, spread = _standardise(runs.x, runs.used)
+        points, centre, spread = _standardise(_along(runs.axes, runs.x), runs.used)
         values, level, scale = _standardise(runs.y, runs.used)
         basis = trend(runs.x, points) * runs.used[:, None]
         chosen = jnp.arange(basis.shape[1]) < terms
@@ -201,6 +214,7 @@ def train(
         left_out=LeaveOneOut(
             runs.y - scale * errors[:, last], variance * scale**2 / precisions[:, last]
         ),
+        axes=runs.axes,
     )
     return process, left_out_loss(errors, precisions, runs.used)
 
