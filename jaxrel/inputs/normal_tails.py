@@ -4,16 +4,21 @@ JAX's own ``log_ndtr`` keeps about eight digits of Φ below −20 and loses the 
 and older versions have no inverse for it.
 """
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import ndtri
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from .log_space import log_rise
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_KNEE = 5.0
 
 
 def log_pdf(u: Array) -> Array:
@@ -21,9 +26,47 @@ def log_pdf(u: Array) -> Array:
     return -0.5 * u * u - LOG_SQRT_2PI
 
 
+@functools.cache
+def _tail_coefficients(degree: int) -> list[float]:
+    """The polynomial P of `_small_tail`, lowest power first."""
+
+    def exact(s: Any) -> Any:
+        r = (s + 1) / 2
+        return (erfcx(_KNEE * (1 / r - 1) * math.sqrt(0.5)) / r - 1) / (1 - r)
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, degree)).tolist()
+
+
+def _polynomial(coefficients: list, s: Array) -> Array:
+    """Estrin's scheme, whose steps need not wait for one another as Horner's do."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [a + b * s for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], s * s)
+
+
+@jax.jit
+def _small_tail(a: Array) -> Array:
+    """Φ(−a) = ½ exp(−a²/2) r (1 + (1 − r) P(2r − 1)), with r = k / (k + a), for a ≥ 0.
+
+    One formula serves every a, where XLA's ``erfc`` evaluates three and then chooses.
+    """
+    r = _KNEE / (_KNEE + a)
+    total = _polynomial(_tail_coefficients(21 if r.dtype == jnp.float64 else 9), 2 * r - 1)
+    # Ending on a division keeps XLA from copying the polynomial into each use of the result.
+    return jnp.exp(-0.5 * a * a) * (1 + (1 - r) * total) / (2 + a * (2 / _KNEE))
+
+
+@jax.custom_jvp
 def tail(u: Array) -> Array:
     """Φ(−u)."""
-    return 0.5 * erfc(u * math.sqrt(0.5))
+    small = _small_tail(jnp.abs(u))
+    return jnp.where(u < 0, 1 - small, small)
+
+
+@tail.defjvp
+def _tail_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return tail(primals[0]), -jnp.exp(log_pdf(primals[0])) * tangents[0]
 
 
 def both_tails(u: Array) -> tuple[Array, Array]:
@@ -34,7 +77,7 @@ def both_tails(u: Array) -> tuple[Array, Array]:
 
 
 def _series_start(like: Array) -> float:
-    """Where the asymptotic series takes over: past it ``erfc`` soon underflows."""
+    """Where the asymptotic series takes over: past it `tail` soon underflows."""
     return 35.0 if like.dtype == jnp.float64 else 11.0
 
 

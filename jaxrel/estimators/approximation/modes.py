@@ -8,6 +8,11 @@ import jax.numpy as jnp
 from jaxrel.gradients.autodiff import length, unit
 
 
+def bending_size(dim: int) -> int:
+    """The most tangent directions in which a search measures the bending."""
+    return max(1, min(dim - 1, 12))
+
+
 class Modes(NamedTuple):
     """Ways to fail, one a row. Each is the set where normals · u ≥ offsets for all its planes.
 
@@ -20,8 +25,8 @@ class Modes(NamedTuple):
     offsets: jax.Array
     multipliers: jax.Array
     """Positive for the planes that pass through the design point."""
-    stiffness: jax.Array
-    """The least 1 + βκ over the curvatures κ: under 1 where the limit state bends inward."""
+    bending: jax.Array
+    """The Lagrangian's Hessian on a few tangent directions, and the identity where they end."""
     cut: jax.Array
     used: jax.Array
 
@@ -29,7 +34,8 @@ class Modes(NamedTuple):
     def empty(cls, rows: int, planes: int, dim: int) -> "Modes":
         """Room for ``rows`` design points."""
         numbers = jnp.zeros((rows, planes))
-        labels = jnp.ones(rows), jnp.zeros(rows, int), jnp.zeros(rows, bool)
+        flat = jnp.tile(jnp.eye(bending_size(dim)), (rows, 1, 1))
+        labels = flat, jnp.zeros(rows, int), jnp.zeros(rows, bool)
         return cls(
             jnp.zeros((rows, dim)), jnp.zeros((rows, planes, dim)), numbers, numbers, *labels
         )
@@ -38,6 +44,11 @@ class Modes(NamedTuple):
     def joint(self) -> jax.Array:
         """Whether a mode needs several components to fail."""
         return self.normals[..., 1:, :].any(axis=(-2, -1))
+
+    @property
+    def stiffness(self) -> jax.Array:
+        """The least 1 + βκ over the curvatures κ: under 1 where the limit state bends inward."""
+        return jnp.linalg.eigvalsh(self.bending)[..., 0]
 
     @property
     def beta(self) -> jax.Array:

@@ -260,7 +260,7 @@ def _record(
     kept = found & (distance < distances[slot] - 0.01)
     offsets = jnp.where(cut.present, side * (here.gaps + here.normals @ here.u), -REACH)
     planes = side * here.normals, offsets, here.multipliers
-    mode = Modes(here.target, *planes, bend.stiffness, state.cut, kept)
+    mode = Modes(here.target, *planes, bend.matrix, state.cut, kept)
     modes = jax.tree.map(
         lambda rows, row: rows.at[slot].set(jnp.where(kept, row, rows[slot])), state.modes, mode
     )
