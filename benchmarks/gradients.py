@@ -1,22 +1,25 @@
 """Bias and coverage of the gradient estimators over many keys, and the cost of a gradient."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr
 
 import jaxrel as rel
 from benchmarks import harness
 
 
 class Case(NamedTuple):
-    """Known values by label: gradients, or elasticities with the error of each."""
+    """Known values by label: gradients, or elasticities."""
 
     problem: rel.Problem
     known: dict[str, float]
-    known_to: dict[str, float] | None = None
+    column: str = "gradient"
 
 
 def four_branch(k: float) -> rel.Problem:
@@ -27,20 +30,38 @@ def four_branch(k: float) -> rel.Problem:
     return rel.Problem(g, [rel.Normal(mean=0.0, std=1.0)] * 2, params={"k": k})
 
 
+@functools.cache
+def roof_truss_elasticities() -> dict[str, float]:
+    """By quadrature: g is linear in the normal load q, so pf is the mean of a smooth function."""
+    names = ("q", "l", "As", "Ac", "Es", "Ec")
+    means = np.array([2e4, 12.0, 9.82e-4, 0.04, 1e11, 2e10])
+    moments = np.array([means, means * [0.07, 0.01, 0.06, 0.12, 0.06, 0.06]])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(14)
+    grid, mass = np.ix_(*[nodes] * 5), math.prod(np.ix_(*[weights] * 5))
+
+    def log_pf(mean: np.ndarray, std: np.ndarray) -> float:
+        span, steel, concrete, es, ec = (mean[i] + std[i] * u for i, u in enumerate(grid, 1))
+        greatest_load = 0.06 / span**2 / (3.81 / (concrete * ec) + 1.13 / (steel * es))
+        return np.log(np.sum(mass * ndtr((mean[0] - greatest_load) / std[0])))
+
+    labels = [f"{name}.{moment}" for moment in ("mean", "std") for name in names]
+    steps = 1e-5 * np.eye(12).reshape(12, 2, 6) * moments
+    return {
+        label: (log_pf(*(moments + step)) - log_pf(*(moments - step))) / 2e-5
+        for label, step in zip(labels, steps, strict=True)
+    }
+
+
 def cases() -> dict[str, Case]:
     margin = {"R.mean": -3.481e-5, "S.mean": 3.481e-5, "R.std": 1.044e-4, "S.std": 1.044e-4}
     branches = {"0.mean": 0.0, "1.mean": 0.0, "0.std": 1.16576e-2, "1.std": 1.16576e-2}
-    names = ("q", "l", "As", "Ac", "Es", "Ec")
-    means = zip(names, (23.6, 51.5, -19.5, -9.1, -19.5, -8.1), strict=True)
-    deviations = zip(names, (2.38, 0.23, 1.29, 1.30, 1.28, 0.26), strict=True)
-    truss = {f"{n}.mean": v for n, v in means} | {f"{n}.std": v for n, v in deviations}
-    errors = {label: 0.1 if label.endswith("mean") else 0.005 for label in truss}
+    truss = rel.catalog.get("roof-truss").problem
     bound = rel.Problem(lambda x: x["X"] - 0.01, {"X": rel.Uniform(low=0.0, high=2.0)})
     return {
         "capacity-demand": Case(rel.catalog.get("capacity-demand").problem, margin),
         "four-branch-7": Case(four_branch(7.0), branches),
         "four-branch-6": Case(four_branch(6.0), {"params.k": -4.43184e-3}),
-        "roof-truss": Case(rel.catalog.get("roof-truss").problem, truss, errors),
+        "roof-truss": Case(truss, roof_truss_elasticities(), "elasticity"),
         "uniform bound": Case(bound, {"X.high": -2.5e-3}),
     }
 
@@ -55,19 +76,18 @@ METHODS: dict[str, Callable[..., Any]] = {
 
 def summary(case: Case, found: list[Any]) -> list[Any]:
     """The largest bias, that in standard errors, and how often 95% intervals held."""
-    kind = ("gradient", "stderr") if case.known_to is None else ("elasticity", "elasticity_stderr")
+    kind = case.column, "stderr" if case.column == "gradient" else "elasticity_stderr"
     tables = [{row["parameter"]: row for row in one.rows()} for one in found]
     values, errors = (
         np.array([[table[label][column] for label in case.known] for table in tables])
         for column in kind
     )
     known = np.array(list(case.known.values()))
-    slack = np.array(list(case.known_to.values())) if case.known_to else 0 * known
     # A derivative that is 0 is compared with the largest of its problem.
     scale = np.where(known == 0, abs(known).max(), abs(known))
     bias, noise = values.mean(axis=0) - known, values.std(axis=0, ddof=1) / len(values) ** 0.5
     worst = np.argmax(abs(bias) / scale)
-    held = abs(values - known) <= 1.96 * np.hypot(errors, slack / 2)
+    held = abs(values - known) <= 1.96 * errors
     return [
         f"{bias[worst] / scale[worst]:+.1%} ± {noise[worst] / scale[worst]:.1%}",
         list(case.known)[worst],
