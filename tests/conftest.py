@@ -19,8 +19,10 @@ os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 # Tracing makes millions of lasting objects, which the collector would keep scanning.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
+# The threads of BLAS and of XLA would only fight the other workers'.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ.setdefault("NPROC", "1")  # XLA's threads would only fight the other workers'.
+    os.environ.setdefault("NPROC", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -30,7 +32,7 @@ def pytest_configure(config):
     # Compiling is most of the suite's time, so its processes share what they compile.
     if jax.config.jax_compilation_cache_dir is None and hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 @pytest.fixture(autouse=True)

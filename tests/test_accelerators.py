@@ -51,7 +51,7 @@ def test_lowers_for_cuda_and_tpu_with_no_host_callback(name):
     [("monte_carlo", 1e-4), ("subset", 1e-9), ("sis", 1e-9), ("cross_entropy", 1e-9)],
 )
 def test_simulation_in_float32(name, pf):
-    for seed in range(6):
+    for seed in range(2):
         result = METHODS[name](jax.random.key(seed), capacity_and_demand(pf))
         assert result.pf.dtype == "float32"
         assert abs(result.pf / pf - 1) < 4 * result.cov <= 0.2

@@ -152,8 +152,10 @@ def test_an_edited_g_does_not_reuse_the_store(jaxrel, original):
 
 
 @pytest.mark.usefixtures("ctrl_c")
-@pytest.mark.parametrize(("ending", "status"), [("SIGKILL", -9), ("SIGINT", 130)])
-def test_a_killed_command_resumes_to_the_same_answer(jaxrel, tmp_path, ending, status):
+@pytest.mark.parametrize(
+    ("ending", "status", "workers"), [("SIGKILL", -9, []), ("SIGINT", 130, ["--workers", "2"])]
+)
+def test_a_killed_command_resumes_to_the_same_answer(jaxrel, tmp_path, ending, status, workers):
     model = HEADER + (
         "import os, signal\n"
         "def g(x):\n"
@@ -168,7 +170,7 @@ def test_a_killed_command_resumes_to_the_same_answer(jaxrel, tmp_path, ending, s
     unbroken = assert_is_pf(jaxrel(*command, model=model)[1])
     Path("log").unlink()
     killed = subprocess.run(
-        [sys.executable, "-m", "jaxrel", *command, "--store", "runs", "--workers", "2"],
+        [sys.executable, "-m", "jaxrel", *command, "--store", "runs", *workers],
         env=os.environ
         | {"ENDING": ending, "PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path)},
         start_new_session=True,

@@ -17,9 +17,8 @@ from jaxrel.sharding import parse_devices
 PROGRAM = """
 import json, sys
 import jax, numpy as np
-if len(sys.argv) > 1:
-    address, rank = sys.argv[1], int(sys.argv[2])
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import jaxrel as rel
 key, problem = jax.random.key(0), rel.catalog.get("four-branch-6").problem
 counted = rel.monte_carlo(key, problem, n=300_007, devices="all")
@@ -66,18 +65,12 @@ def check(found, key):
     assert abs(found["subset"]["pf"] / entry.reference - 1) < 4 * found["subset"]["cov"]
 
 
-def test_three_devices_that_do_not_divide_the_work(key):
-    (found,) = finish(start(3))
-    assert found["devices"] == 3
-    check(found, key)
-
-
-def test_two_processes_get_the_same_answer(key):
+def test_two_processes_of_three_devices_that_do_not_divide_the_work(key):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
-    first, second = finish(*(start(1, coordinator, str(rank)) for rank in range(2)))
-    assert first == second and first["devices"] == 2
+    first, second = finish(*(start(3, coordinator, str(rank)) for rank in range(2)))
+    assert first == second and first["devices"] == 6
     check(first, key)
 
 

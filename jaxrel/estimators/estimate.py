@@ -124,9 +124,9 @@ def estimate(
         devices: A count, ``"all"`` or a list of JAX devices, for a JAX limit state.
 
     >>> import jax, jaxrel as rel
-    >>> result = rel.estimate(jax.random.key(0), rel.catalog.get("cubic").problem)
+    >>> result = rel.estimate(jax.random.key(0), rel.catalog.get("capacity-demand").problem)
     >>> result.choice, round(float(result.beta))
-    ('monte_carlo', 1)
+    ('sis', 4)
     """
     key = options.as_key(key)
     target_cov = options.positive("target_cov", target_cov)

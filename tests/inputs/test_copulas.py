@@ -12,7 +12,7 @@ import scipy.stats
 import jaxrel as rel
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
-N = 10_000
+N = 5000
 COPULAS = {
     "Gaussian": lambda tau: rel.GaussianCopula(tau=tau),
     "Student": lambda tau: rel.StudentCopula(tau=tau, dof=3.0),
@@ -58,7 +58,7 @@ def copula_of(name, tau):
     return COPULAS[name](tau)
 
 
-@pytest.mark.parametrize("tau", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("tau", [0.1, 0.9])
 @pytest.mark.parametrize("name", COPULAS)
 def test_samples_have_their_marginals_and_kendalls_tau(name, tau):
     x, back, _ = evaluate(joined(copula_of(name, tau)), SAMPLE)

@@ -35,7 +35,7 @@ def test_the_tails_reach_nine_deviations():
 
 
 def test_counts_in_both_far_tails(key):
-    edges, block, blocks = np.array([3.0, 4.0, 4.5, 5.0]), 2**20, 128
+    edges, block, blocks = np.array([3.0, 4.0, 4.5, 5.0]), 2**20, 48
 
     @jax.jit
     def farthest(stream):

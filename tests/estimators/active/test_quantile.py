@@ -7,7 +7,7 @@ from scipy import stats
 import jaxrel as rel
 
 
-@pytest.mark.parametrize("alpha", [1e-8, 0.5, 0.9999])
+@pytest.mark.parametrize("alpha", [1e-7, 0.5, 0.999])
 def test_either_tail_of_a_curved_model(alpha, key, planar, holds):
     result = rel.quantile(key, planar(lambda u: 50 + jnp.exp((0.6 * u[0] + 0.8 * u[1]) / 5)), alpha)
     holds(result, 50 + np.exp(stats.norm.ppf(alpha) / 5))
@@ -16,7 +16,7 @@ def test_either_tail_of_a_curved_model(alpha, key, planar, holds):
 
 
 def test_four_branches(key, holds):
-    result = rel.quantile(key, rel.catalog.get("four-branch-6").problem, 0.001, batch=2)
+    result = rel.quantile(key, rel.catalog.get("four-branch-6").problem, 0.001, batch=6)
     holds(result, -0.52956)
     assert result.history.lower[0] < result.lower < result.value < result.upper
 

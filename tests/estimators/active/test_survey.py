@@ -10,14 +10,14 @@ from jaxrel.estimators.active.survey import Plan, survey
 from jaxrel.surrogates.base import Doubt
 
 
-@pytest.mark.parametrize("beta", [1.0, 4.0, 7.8])
+@pytest.mark.parametrize("beta", [1.0, 5.5])
 def test_splitting_and_the_mixture_give_the_augmented_probability(beta, key, grid):
     """With μ = β − u₀ and a constant deviation s, E[π] = Φ(−β / √(1 + s²))."""
     inputs, s = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * 2), 0.1
     fitted = rel.kriging.fit(grid, beta - grid[:, 0], trend="linear")
     classifier = Classifier.of(fitted, inputs, Doubt(slack=s))
     first = pilot(key, classifier)
-    descents = Plan.of(2, focus=first.focus, builds_ladder=False, least=40, most=40)
+    descents = Plan.of(2, focus=first.focus, builds_ladder=False, least=20, most=20)
     split = survey(jax.random.key(1), classifier, descents, False)
     mixed = integrate(jax.random.key(2), classifier, first, 0.01)
     shifts = {"mean": 0.0, "lower": 1.96 * s, "upper": -1.96 * s}

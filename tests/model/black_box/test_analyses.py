@@ -1,5 +1,6 @@
 """Whole analyses of a black box. The contract suite checks the counts of every estimator."""
 
+import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -26,7 +27,12 @@ def assert_near(result, pf):
     assert abs(result.pf / pf - 1) < 4 * result.cov
 
 
-@pytest.mark.parametrize("crash", [1, 12, 30])
+@functools.cache
+def unbroken_run():
+    return rel.meta_is(jax.random.key(0), capacity_demand(rel.BlackBox(margin)))
+
+
+@pytest.mark.parametrize("crash", [1, 30])
 def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store, crash):
     runs = []
 
@@ -40,24 +46,24 @@ def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store, crash):
     with pytest.raises(rel.ModelError) as caught:
         rel.meta_is(key, problem)
     assert isinstance(caught.value.__cause__, OSError)
-    resumed = rel.meta_is(key, problem)
-    unbroken = rel.meta_is(key, capacity_demand(rel.BlackBox(margin)))
+    resumed, unbroken = rel.meta_is(key, problem), unbroken_run()
     assert resumed.pf == unbroken.pf and resumed.n_reused == crash - 1
     assert len(runs) == unbroken.n_calls + 1 == crash + resumed.n_calls
     assert [path.name for path in store.parent.iterdir()] == [store.name]
 
 
 def test_stored_runs_start_a_new_analysis(key, store):
-    problem = capacity_demand(rel.BlackBox(margin, store=store))
+    problem = capacity_demand(rel.BlackBox(margin, store=store), mean=3.0)
     first = rel.meta_is(key, problem)
     again = rel.meta_is(jax.random.key(1), problem, design=rel.load_runs(problem).design)
     assert len(again.surrogate.y) >= first.n_calls > again.n_calls
-    assert_near(again, PF)
+    assert_near(again, norm.cdf(-math.sqrt(2)))
 
 
 def test_the_batch_follows_the_workers_unless_it_is_given(key):
     with ThreadPoolExecutor(7) as pool:
-        problem = capacity_demand(rel.BlackBox(lambda x: margin(x) + np.sin(x["S"]), executor=pool))
+        box = rel.BlackBox(lambda x: margin(x) + np.sin(x["S"]), executor=pool)
+        problem = capacity_demand(box, mean=2.0)
         for batch, size in [(None, 7), (3, 3)]:
             steps = np.diff(rel.meta_is(key, problem, batch=batch).history.calls)
             assert steps[0] == size
