@@ -82,8 +82,9 @@ class Process(eqx.Module):
 
     def shortened(self, rows: int) -> "Process":
         """The same process, provided that every row past these only pads it."""
-        parts = {"points": self.points[:rows], "weights": self.weights[:rows]}
-        return dataclasses.replace(self, **parts, whitener=self.whitener[:rows, :rows])
+        points, weights = self.points[:rows], self.weights[:rows]
+        whitener = self.whitener[:rows, :rows]
+        return dataclasses.replace(self, points=points, weights=weights, whitener=whitener)
 
     def residual_precision(self) -> np.ndarray:
         """The P for which yᵀPy is the squared norm of what the trend leaves, once whitened."""
