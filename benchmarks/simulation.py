@@ -7,12 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
 import jaxrel as rel
 from benchmarks import closed_forms, harness
 
 METHODS = ("sis", "cross_entropy", "subset", "monte_carlo", "estimate", "openturns")
 _REFERENCE_ERROR = 0.05
+_HEADER = ["Problem", "Converged", "Held", "Bias", "RMS error", "Calls", "Calls for 5%"]
 
 
 class Summary(NamedTuple):
@@ -100,8 +102,21 @@ def report(method: str, names: list[str], keys: int) -> None:
         yield ["all", _percent(converged), _percent(held), "", "", "", cost]
 
     print(f"### {method}, {keys} keys\n")
-    header = ["Problem", "Converged", "Held", "Bias", "RMS error", "Calls", "Calls for 5%"]
-    harness.print_table(header, rows())
+    harness.print_table(_HEADER, rows())
+
+
+def extremes(keys: int) -> None:
+    """`estimate` on a plane that is very far out, and on one in very many dimensions."""
+
+    def rows():
+        for dim, truth in ((2, 1e-15), (1000, 1e-6)):
+            inputs, beta = [rel.Normal(mean=0.0, std=1.0)] * dim, -ndtri(truth)
+            problem = rel.Problem(lambda u, beta=beta: beta - u.sum() / len(u) ** 0.5, inputs)
+            found = (rel.estimate(jax.random.key(seed), problem) for seed in range(keys))
+            runs = np.array([(r.converged, r.pf, *r.interval(), r.n_calls) for r in found], float)
+            yield _row(f"{truth:g} in {dim:,} dimensions", summarise(runs, truth))
+
+    harness.print_table(_HEADER, rows())
 
 
 def main() -> None:
@@ -109,8 +124,12 @@ def main() -> None:
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--problems", nargs="+", choices=rel.catalog.names())
+    parser.add_argument("--extremes", action="store_true", help="run two extreme planes instead")
     options = parser.parse_args()
     harness.print_environment()
+    if options.extremes:
+        extremes(options.keys)
+        return
     if options.quick:
         options.keys, options.methods, options.problems = 5, ["subset", "openturns"], ["parabola"]
     for method in options.methods:

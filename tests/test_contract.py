@@ -78,7 +78,8 @@ def named(case):
 def run(method, problem, key=KEY, **options):
     """The result, which must have warned exactly if it did not converge."""
     if method == "ak_mcs":
-        options = {"target_cov": 0.05, "batch": 3} | options
+        # With the kernel of meta_is, the two share their programs.
+        options = {"target_cov": 0.05, "batch": 3, "kernel": "matern52"} | options
     arguments = (problem,) if method in ("form", "sorm") else (key, problem)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -225,8 +226,8 @@ class TestEveryEstimator:
             assert result.n_calls <= 3 and not result.converged
             return
         budget, target = (20, 0.01) if method in ACTIVE else (200_000, 1e-5)
-        if method in ("cross_entropy", "estimate"):
-            # They end with the final sample of sis, which a fine target would compile again.
+        if method in ("cross_entropy", "estimate", "line_sampling"):
+            # A fine target would compile again the last stage, which they share with others.
             target = 0.05
         result = run(method, planar("no slope"), target_cov=target, max_calls=budget)
         assert result.n_calls <= budget

@@ -13,8 +13,10 @@ from tests.inputs.references import DIGITS, FAMILIES
 SCORES = np.array([0.01, 0.7, 2.0, 3.5, 4.4, 5.0, 6.5, 8.5, 12.0, 20.0, 30.0])
 # The furthest score, the relative error allowed in x and in u, and the smallest usable value.
 LIMITS = {"float64": (30.0, 1e-9, 1e-9, 1e-290), "float32": (8.5, 1e-4, 1e-4, 1e-30)}
-CASES = [(name, precision) for name in FAMILIES for precision in LIMITS]
-CASES.remove(("Truncated LogNormal", "float32"))
+# These share their numerics with a family that is also tried in float32.
+ONLY_FLOAT64 = {"GumbelMin", "Exponential", "Rayleigh", "Frechet", "Truncated LogNormal"}
+CASES = [(name, "float64") for name in FAMILIES]
+CASES += [(name, "float32") for name in FAMILIES if name not in ONLY_FLOAT64]
 
 
 @jax.jit

@@ -82,6 +82,6 @@ def test_bad_options(key):
 
 def test_a_region_that_the_slope_leads_away_from(key, holds):
     entry = rel.catalog.get("rp110")
-    learnt = rel.ak_mcs(key, entry.problem, batch=4, target_cov=0.05)
+    learnt = rel.ak_mcs(key, entry.problem, batch=2, target_cov=0.05)
     holds(learnt, entry.reference)
     assert learnt.history.estimate[-3:].min() > entry.reference / 4

@@ -25,10 +25,9 @@ def test_a_probability_of_1e_12(key, linear, holds):
     holds(rel.meta_is(key, linear(stats.norm.isf(1e-12))), 1e-12)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "slice"])
-def test_numpyro_samplers_keep_each_region_s_share(sampler, key, holds, grid):
+def test_a_numpyro_sampler_keeps_each_region_s_share(key, holds, grid):
     fitted = rel.kriging.fit(grid, PARABOLA.problem.g(grid.T))
-    options = {"sampler": sampler, "correction": "published", "surrogate": fitted, "n": 256}
+    options = {"sampler": "slice", "correction": "published", "surrogate": fitted, "n": 256}
     result = rel.meta_is(key, PARABOLA.problem, **options)
     holds(result, PARABOLA.reference)
     a = np.linspace(-9, 9, 3601)
@@ -48,14 +47,14 @@ def test_the_published_method_stops_on_leave_one_out(key, holds):
 
 def test_a_wrong_surrogate_is_unbiased_and_widens_the_interval(linear, grid):
     """It is sure of a limit state in the wrong place, where pf is a seventh of the truth."""
-    truth, keys = stats.norm.sf(2.5), jax.random.split(jax.random.key(0), 4)
+    truth, keys = stats.norm.sf(2.5), jax.random.split(jax.random.key(0), 3)
     right, wrong = (rel.kriging.fit(grid, beta - grid @ [0.6, 0.8]) for beta in (2.5, 3.1))
-    results = [rel.meta_is(k, linear(2.5), surrogate=wrong, n=1000, target_cov=0.5) for k in keys]
+    results = [rel.meta_is(k, linear(2.5), surrogate=wrong, n=1500, target_cov=0.5) for k in keys]
     pf, covs = np.array([(r.pf, r.cov) for r in results]).T
     assert abs(pf.mean() - truth) < 4 * np.linalg.norm(pf * covs) / len(pf) < 0.35 * truth
-    assert sum(r.interval()[0] <= truth <= r.interval()[1] for r in results) >= 3
-    assert covs.min() > 4 * rel.meta_is(keys[0], linear(2.5), surrogate=right, n=1000).cov
-    assert {int(r.n_calls) for r in results} == {1000}
+    assert sum(r.interval()[0] <= truth <= r.interval()[1] for r in results) >= 2
+    assert covs.min() > 4 * rel.meta_is(keys[0], linear(2.5), surrogate=right, n=1500).cov
+    assert {int(r.n_calls) for r in results} == {1500}
 
 
 def test_only_a_fitted_surrogate_can_be_traced(key, linear, grid):

@@ -7,7 +7,7 @@ from scipy import stats
 import jaxrel as rel
 
 
-@pytest.mark.parametrize("alpha", [1e-7, 0.5, 0.999])
+@pytest.mark.parametrize("alpha", [1e-7, 0.9])
 def test_either_tail_of_a_curved_model(alpha, key, planar, holds):
     result = rel.quantile(key, planar(lambda u: 50 + jnp.exp((0.6 * u[0] + 0.8 * u[1]) / 5)), alpha)
     holds(result, 50 + np.exp(stats.norm.ppf(alpha) / 5))

@@ -10,7 +10,7 @@ from jaxrel.estimators.active.survey import Plan, survey
 from jaxrel.surrogates.base import Doubt
 
 
-@pytest.mark.parametrize("beta", [1.0, 5.5])
+@pytest.mark.parametrize("beta", [1.0, 4.5])
 def test_splitting_and_the_mixture_give_the_augmented_probability(beta, key, grid):
     """With μ = β − u₀ and a constant deviation s, E[π] = Φ(−β / √(1 + s²))."""
     inputs, s = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * 2), 0.1

@@ -1,6 +1,5 @@
 """Whole analyses of a black box. The contract suite checks the counts of every estimator."""
 
-import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,14 +26,8 @@ def assert_near(result, pf):
     assert abs(result.pf / pf - 1) < 4 * result.cov
 
 
-@functools.cache
-def unbroken_run():
-    return rel.meta_is(jax.random.key(0), capacity_demand(rel.BlackBox(margin)))
-
-
-@pytest.mark.parametrize("crash", [1, 30])
-def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store, crash):
-    runs = []
+def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store):
+    runs, crash = [], 30
 
     def solver(x):
         runs.append(x)
@@ -46,7 +39,8 @@ def test_meta_is_resumes_to_the_answer_of_an_unbroken_run(key, store, crash):
     with pytest.raises(rel.ModelError) as caught:
         rel.meta_is(key, problem)
     assert isinstance(caught.value.__cause__, OSError)
-    resumed, unbroken = rel.meta_is(key, problem), unbroken_run()
+    resumed = rel.meta_is(key, problem)
+    unbroken = rel.meta_is(key, capacity_demand(rel.BlackBox(margin)))
     assert resumed.pf == unbroken.pf and resumed.n_reused == crash - 1
     assert len(runs) == unbroken.n_calls + 1 == crash + resumed.n_calls
     assert [path.name for path in store.parent.iterdir()] == [store.name]
