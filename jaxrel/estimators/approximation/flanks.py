@@ -30,6 +30,9 @@ def spreads(dim: int) -> jax.Array:
 
 
 def log_ratios(squared: jax.Array, dim: int) -> jax.Array:
-    """log(ψ / φ) across α at these squared distances from the axis, for the core and each flank."""
-    deviations = spreads(dim)
-    return squared[..., None] * (1 - deviations**-2) / 2 - (dim - 1) * jnp.log(deviations)
+    """log(ψ / φ) across α at these squared distances from the axis, for the core and each flank.
+
+    They go on a new first axis: on a CPU, a sum over a short last axis takes twice as long.
+    """
+    deviations = spreads(dim).reshape(-1, *(1,) * squared.ndim)
+    return squared * (1 - deviations**-2) / 2 - (dim - 1) * jnp.log(deviations)

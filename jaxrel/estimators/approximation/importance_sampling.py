@@ -104,10 +104,11 @@ def _sample(
         moved = across + (along + depths[point, part, None]) * alpha
         u = jnp.where((labels < shares.size)[:, None], moved, noise)
 
-        t = u @ centres.alpha.T
-        squared = jnp.sum(u**2, axis=1, keepdims=True) - t**2
-        log_ratios = levels + t[..., None] * depths + flanks.log_ratios(squared, dim)
-        log_weights = -jnp.logaddexp(logsumexp(log_ratios, axis=(1, 2)), jnp.log(at_origin))
+        t = centres.alpha @ u.T
+        squared = jnp.sum(u**2, axis=1) - t**2
+        shifted = levels.T[..., None] + depths.T[..., None] * t + flanks.log_ratios(squared, dim)
+        plain = jnp.full((1, blocks.size), jnp.log(at_origin))
+        log_weights = -logsumexp(jnp.vstack([*shifted, plain]), axis=0)
         points, tally = limit_state.evaluate(u, tally)
         log_failed = jnp.where(points.value <= 0, log_weights, -jnp.inf)
         log_safe = jnp.where(points.value > 0, log_weights, -jnp.inf)

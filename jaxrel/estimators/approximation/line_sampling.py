@@ -136,7 +136,7 @@ def _sample(
             widths, dim = centres.widths[labels], limit_state.dim
             base = lines.base * flanks.spreads(dim)[draw_labels(plain_key, widths, n), None]
             log_ratios = flanks.log_ratios(jnp.sum(base**2, axis=1), dim)
-            log_weights -= logsumexp(log_ratios + jnp.log(widths), axis=1)
+            log_weights -= logsumexp(log_ratios + jnp.log(widths).T, axis=0)
             lines = _lines(centres, labels, base)
         crossing, tally = cross(line_key, limit_state, lines, goal.max_calls - extra, tally)
         points = Points(lines.at(crossing.t), jnp.zeros(n), jnp.zeros((n, 0)))
