@@ -56,7 +56,8 @@ def install(home: Path, *requirements: str | Path) -> Path:
 def lower_bounds() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    listed = [*project["dependencies"], *extras["plot"], *extras["dask"], *extras["pandas"]]
+    tested = ("plot", "dask", "pandas", "tfp")
+    listed = [*project["dependencies"], *(item for name in tested for item in extras[name])]
     return [requirement.replace(">=", "==") for requirement in listed]
 
 
