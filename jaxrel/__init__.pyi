@@ -1,35 +1,28 @@
 from . import catalog as catalog
+from . import parts as parts
 from . import plot as plot
+from .design.bounds import pf_bounds as pf_bounds
 from .design.constraint import Constraint as Constraint
+from .design.constraint import Objective as Objective
+from .design.factors import partial_factors as partial_factors
 from .design.rbdo import rbdo as rbdo
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import ModelError as ModelError
 from .errors import PrecisionWarning as PrecisionWarning
-from .estimators.active.ak_mcs import ak_mcs as ak_mcs
-from .estimators.active.meta_is import meta_is as meta_is
-from .estimators.active.quantile import quantile as quantile
-from .estimators.approximation.form import form as form
-from .estimators.approximation.importance_sampling import importance_sampling as importance_sampling
-from .estimators.approximation.line_sampling import line_sampling as line_sampling
-from .estimators.approximation.multi_form import multi_form as multi_form
-from .estimators.approximation.quadratic_form import (
-    quadratic_form_probability as quadratic_form_probability,
-)
-from .estimators.approximation.sorm import sorm as sorm
-from .estimators.estimate import estimate as estimate
-from .estimators.simulation.cross_entropy import cross_entropy as cross_entropy
-from .estimators.simulation.monte_carlo import monte_carlo as monte_carlo
-from .estimators.simulation.sis import sis as sis
-from .estimators.simulation.subset import subset as subset
 from .gradients.sensitivity import sensitivity as sensitivity
 from .inputs import GEV as GEV
+from .inputs import Bernoulli as Bernoulli
 from .inputs import Beta as Beta
+from .inputs import Binomial as Binomial
 from .inputs import ClaytonCopula as ClaytonCopula
+from .inputs import Conditional as Conditional
+from .inputs import Discrete as Discrete
 from .inputs import Exponential as Exponential
 from .inputs import FrankCopula as FrankCopula
 from .inputs import Frechet as Frechet
 from .inputs import Gamma as Gamma
 from .inputs import GaussianCopula as GaussianCopula
+from .inputs import GeneralizedPareto as GeneralizedPareto
 from .inputs import Gumbel as Gumbel
 from .inputs import GumbelCopula as GumbelCopula
 from .inputs import GumbelMin as GumbelMin
@@ -37,7 +30,11 @@ from .inputs import Inputs as Inputs
 from .inputs import Logistic as Logistic
 from .inputs import LogNormal as LogNormal
 from .inputs import Marginal as Marginal
+from .inputs import Maximum as Maximum
+from .inputs import Minimum as Minimum
+from .inputs import Mixture as Mixture
 from .inputs import Normal as Normal
+from .inputs import Poisson as Poisson
 from .inputs import RandomField as RandomField
 from .inputs import Rayleigh as Rayleigh
 from .inputs import Student as Student
@@ -46,12 +43,46 @@ from .inputs import Triangular as Triangular
 from .inputs import Truncated as Truncated
 from .inputs import Uniform as Uniform
 from .inputs import Weibull as Weibull
+from .inputs.fitting.fit import fit as fit
+from .inputs.fitting.joint import fit_inputs as fit_inputs
+from .inputs.fitting.tables import read_table as read_table
+from .methods.ak_mcs import ak_mcs as ak_mcs
+from .methods.cross_entropy import cross_entropy as cross_entropy
+from .methods.custom import estimator as estimator
+from .methods.directional_sampling import directional_sampling as directional_sampling
+from .methods.estimate import estimate as estimate
+from .methods.form import form as form
+from .methods.importance_sampling import importance_sampling as importance_sampling
+from .methods.line_sampling import line_sampling as line_sampling
+from .methods.meta_is import meta_is as meta_is
+from .methods.monte_carlo import monte_carlo as monte_carlo
+from .methods.multi_form import multi_form as multi_form
+from .methods.quadratic_form import (
+    quadratic_form_probability as quadratic_form_probability,
+)
+from .methods.quantile import quantile as quantile
+from .methods.sis import sis as sis
+from .methods.sorm import sorm as sorm
+from .methods.subset import subset as subset
+from .methods.subspace_sampling import subspace_sampling as subspace_sampling
+from .methods.union_sampling import union_sampling as union_sampling
 from .model.black_box.box import BlackBox as BlackBox
 from .model.black_box.stored_runs import load_runs as load_runs
 from .model.problem import Problem as Problem
+from .model.systems import AtLeast as AtLeast
+from .questions.fragility import fragility as fragility
+from .questions.nested import exceedance as exceedance
+from .questions.nested import lifetime as lifetime
+from .questions.return_period import contour as contour
+from .questions.return_period import inverse_form as inverse_form
+from .questions.sobol import sobol as sobol
+from .questions.update import update as update
 from .result import Result as Result
 from .status import Status as Status
 from .surrogates import kriging as kriging
 from .surrogates import pck as pck
+from .workflow.archive import load as load
+from .workflow.archive import save as save
+from .workflow.study import Study as Study
 
 __version__: str

@@ -1,7 +1,7 @@
 """Checks of the arguments that the public functions share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 
+def is_tracer(leaf: Any) -> bool:
+    """Whether an array has no value yet. ``isinstance`` would take ten times as long."""
+    return jax.core.Tracer in type(leaf).__mro__
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf has no value yet, as under ``jit``, ``vmap`` or ``grad``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_tracing() -> bool:
-    """Whether the caller is being staged into a compiled program, as under ``jit``."""
-    return is_traced(jax.lax.neg(np.int32(0)))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def largest_count() -> int:
@@ -80,3 +80,17 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
     return value
+
+
+def part(name: str, value: Any, aliases: Mapping[str, Any]) -> Any:
+    """A part that is called: the user's own, or the one that an alias stands for."""
+    if isinstance(value, type):
+        raise TypeError(f"{name} must be an instance, such as {value.__name__}(), not a class")
+    return value if callable(value) else aliases[choice(name, value, aliases)]
+
+
+def refuse(given: Mapping[str, Any], context: str) -> None:
+    """Raise if any of these options, which would go unused, is not None."""
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} does not apply to {context}")

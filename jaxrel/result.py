@@ -3,7 +3,7 @@
 import dataclasses
 import html
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,54 +12,12 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxrel import options
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.tally import Tally
 from jaxrel.status import Status
 
 
-class Tally(NamedTuple):
-    """The running account of a model's evaluations."""
-
-    calls: jax.Array
-    """Points that got a value, from a run or from a store. Budgets are held against this."""
-    reused: jax.Array
-    gradients: jax.Array
-    nans: jax.Array
-    halted: jax.Array
-    """A NaN was met under ``on_nan="error"``."""
-    first_nan: jax.Array
-
-    @classmethod
-    def empty(cls, dim: int) -> "Tally":
-        """The account before any call."""
-        zero = jnp.zeros((), int)
-        return cls(zero, zero, zero, zero, jnp.zeros((), bool), jnp.zeros(dim))
-
-    def add(self, calls: Any = 0, reused: Any = 0, gradients: Any = 0) -> "Tally":
-        """The account after more evaluations."""
-        return self._replace(
-            calls=self.calls + calls,
-            reused=self.reused + reused,
-            gradients=self.gradients + gradients,
-        )
-
-    def record_nan(self, u: jax.Array, undefined: jax.Array, halt: bool) -> "Tally":
-        """The account after the points ``u[undefined]`` gave NaN."""
-        found = undefined.sum()
-        if not halt:
-            return self._replace(nans=self.nans + found)
-        first_nan = jax.lax.cond(
-            (found > 0) & ~self.halted, lambda: u[jnp.argmax(undefined)], lambda: self.first_nan
-        )
-        return self._replace(
-            nans=self.nans + found, halted=self.halted | (found > 0), first_nan=first_nan
-        )
-
-
-class FailureSample(NamedTuple):
-    """Points that stand for the inputs given failure: E[h | failure] ≈ Σ weights · h(x).
-
-    The arrays have a fixed length, and rows that only fill it have weight 0.
-    """
-
+class _Rows(NamedTuple):
     u: jax.Array
     x: Any
     weights: jax.Array
@@ -70,6 +28,34 @@ class FailureSample(NamedTuple):
     """Labels below the sample's length; rows with different labels are independent."""
 
 
+class FailureSample(_Rows):
+    """Points that stand for the inputs given failure: E[h | failure] ≈ Σ weights · h(x).
+
+    The arrays have a fixed length, and rows that only fill it have weight 0.
+    """
+
+    __slots__ = ()
+
+    @property
+    def x(self) -> Any:
+        """The points as ``g`` receives them. Random fields are large, and computed on demand."""
+        held = self[1]
+        if not hasattr(held, "from_normal"):
+            return held
+        expand = type(held).from_normal
+        for _ in self.u.shape[:-2]:
+            expand = jax.vmap(expand)
+        return expand(held, self.u)
+
+
+def failure_sample(points: Any, weights: jax.Array, group: Any = None) -> FailureSample:
+    """From points, and weights of any scale that are 0 where a point is safe; ``x`` comes later."""
+    total = weights.sum()
+    weights = weights / jnp.where(total == 0, 1.0, total)
+    group = jnp.arange(len(weights)) if group is None else group
+    return FailureSample(points.u, None, weights, points.components, group)
+
+
 class Outcome(eqx.Module):
     """What every analysis reports: its cost and how it ended."""
 
@@ -77,6 +63,13 @@ class Outcome(eqx.Module):
     method: str = eqx.field(static=True)
     code: jax.Array
     tally: Tally
+    recognised: str | None = eqx.field(static=True, default=None)
+    """The system that the method found in the formula of ``g`` and used, in words."""
+    steps: tuple[str, ...] = eqx.field(static=True, default=())
+    """The inputs that are discrete or have atoms."""
+
+    origin: ClassVar[dict[str, Any] | None] = None
+    """The key, options and inputs of the eager call that returned it, which ``save`` records."""
 
     @property
     def status(self) -> Any:
@@ -94,7 +87,9 @@ class Outcome(eqx.Module):
         if options.is_traced(self.code):
             return "the status is not known while tracing"
         if self._is_plain:
-            return self.status.message
+            blamed = self.steps and self.status in (Status.STEP_IN_INPUTS, Status.STALLED)
+            named = f" (the transform has steps in {', '.join(self.steps[:10])})" if blamed else ""
+            return self.status.message + named
         codes, counts = np.unique(self.code, return_counts=True)
         parts = zip(counts, map(Status, codes), strict=True)
         return "; ".join(f"{n} of {self.code.size}: {status.message}" for n, status in parts)
@@ -126,6 +121,7 @@ class Outcome(eqx.Module):
             {
                 "method": self.method,
                 **self._figures(),
+                **self._system(),
                 "n_calls": self.n_calls,
                 "n_gradient_calls": self.n_gradient_calls,
                 "n_reused": self.n_reused,
@@ -140,6 +136,9 @@ class Outcome(eqx.Module):
         """What is printed and exported beside the cost and status; subclasses add to it."""
         return {}
 
+    def _system(self) -> dict[str, str]:
+        return {} if self.recognised is None else {"recognised": self.recognised}
+
     def _replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -150,7 +149,8 @@ class Outcome(eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         counts = {"gradients": self.n_gradient_calls, "reused": self.n_reused, "NaN": self.n_nan}
         shown = {name: n for name, n in counts.items() if np.any(n)}
-        figures = self._figures() | {"calls": self.n_calls} | shown | {"status": self.message}
+        figures = self._figures() | self._system() | {"calls": self.n_calls} | shown
+        figures |= {"status": self.message}
         return [(_LABELS.get(name, name), _show(value)) for name, value in figures.items()]
 
     def __repr__(self) -> str:
@@ -184,7 +184,7 @@ class Result(Outcome):
     @property
     def pf(self) -> jax.Array:
         """The failure probability."""
-        return jnp.exp(self.log_pf)
+        return _exp(self.log_pf)
 
     @property
     def beta(self) -> jax.Array:
@@ -210,8 +210,13 @@ class Result(Outcome):
         return figures if shares is None else figures | {"component_shares": shares}
 
 
+@compiled
+def _exp(x: jax.Array) -> jax.Array:
+    return jnp.exp(x)
+
+
 @jax.custom_jvp
-@jax.jit
+@compiled
 def reliability_index(log_pf: jax.Array) -> jax.Array:
     """−Φ⁻¹(pf), from whichever tail is the smaller."""
     upper = log_pf > -math.log(2)
@@ -242,7 +247,7 @@ def student_quantile(p: Any, dof: Any) -> jax.Array:
     return z * (1 + series)
 
 
-@jax.jit
+@compiled
 def _logit_interval(
     log_pf: jax.Array, cov: jax.Array, dof: Any, resolution: Any, level: float
 ) -> tuple[jax.Array, jax.Array]:

@@ -1,6 +1,10 @@
 """How an analysis ended."""
 
 import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 
 
 class Status(enum.IntEnum):
@@ -20,11 +24,23 @@ class Status(enum.IntEnum):
     INFEASIBLE = 11
     TOO_MANY_POINTS = 12
     CHECK_FAILED = 13
+    TOO_NOISY = 14
+    STEP_IN_INPUTS = 15
+    POOR_SURROGATE = 16
+    DATA_CONFLICT = 17
 
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+
+def first_status(troubles: dict[Status, Any]) -> jax.Array:
+    """The code of the first status whose condition holds, or of ``CONVERGED``."""
+    code = jnp.asarray(Status.CONVERGED.value, int)
+    for status, holds in reversed(troubles.items()):
+        code = jnp.where(holds, status.value, code)
+    return code
 
 
 _MESSAGES = {
@@ -51,8 +67,8 @@ _MESSAGES = {
         "a parameter of the inputs is outside its range: run without jit or vmap to see which"
     ),
     Status.BEYOND_TRUSTED_RANGE: (
-        "the failure region lies further into a tail than another library's distribution can "
-        "be trusted: use a jaxrel marginal for that input"
+        "the failure region lies further into a tail than some input's transform can be trusted "
+        "(see inputs.trusted_range): use one of jaxrel's families for it, or define its from_normal"
     ),
     Status.SEARCH_FAILED: (
         "the search for a design point did not converge: try another start, more iterations, "
@@ -61,6 +77,18 @@ _MESSAGES = {
     Status.NOT_A_MINIMUM: (
         "the search ended at a point that is not the nearest on the limit state: try "
         "multi_form, or a simulation method"
+    ),
+    Status.TOO_NOISY: (
+        "the values of g are too noisy to place a design point: have the solver print more digits "
+        "or converge further, leave step unset, or use a simulation method"
+    ),
+    Status.STEP_IN_INPUTS: (
+        "this method follows the slope of g, which says nothing of a discrete input or an atom: "
+        "use estimate, sis, subset or meta_is"
+    ),
+    Status.POOR_SURROGATE: (
+        "no surrogate follows this g, as happens with jumps, sorting or many failure modes: use "
+        "sis or subset, or have g return each mode as a component of a system"
     ),
     Status.TOO_MANY_POINTS: (
         "there are more design points than were kept, so pf may be too low: raise max_points of "
@@ -73,6 +101,10 @@ _MESSAGES = {
     Status.CHECK_FAILED: (
         "an independent analysis of the design does not confirm its reliability: see checks, and "
         "use method='sis' or raise max_calls"
+    ),
+    Status.DATA_CONFLICT: (
+        "the data contradict the prior, so pf rests on its far tail, or is NaN if no point agrees "
+        "with them: check the units and the sign of observed, or widen the prior or the errors"
     ),
     Status.INFEASIBLE: (
         "no design was found that meets every constraint, so this is the least infeasible: "

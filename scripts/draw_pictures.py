@@ -1,5 +1,7 @@
 """Draw the pictures in docs/images again."""
 
+import base64
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +29,15 @@ def summary() -> None:
     subprocess.run([sys.executable, "-m", "jaxrel", *command], check=True)
 
 
+def topology() -> None:
+    """The picture that the notebook holds; ``run_notebooks.py --save`` makes it again."""
+    notebook = IMAGES.parents[1] / "notebooks" / "7-topology-optimisation.ipynb"
+    (output,) = json.loads(notebook.read_text(encoding="utf-8"))["cells"][-1]["outputs"]
+    (IMAGES / "topology.png").write_bytes(base64.b64decode(output["data"]["image/png"]))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     four_branch()
     summary()
+    topology()

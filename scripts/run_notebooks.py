@@ -17,7 +17,7 @@ if __name__ == "__main__":
     for path in arguments.paths:
         notebook = nbformat.read(path, as_version=4)
         with tempfile.TemporaryDirectory() as directory:
-            NotebookClient(notebook, timeout=900, record_timing=False).execute(cwd=directory)
+            NotebookClient(notebook, timeout=3600, record_timing=False).execute(cwd=directory)
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         if not any("image/png" in output.get("data", {}) for output in outputs):
             parser.exit(1, f"{path.name} drew no picture\n")

@@ -30,6 +30,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     # Compiling is most of the suite's time, so its processes share what they compile.
+    if hasattr(config, "cache"):
+        os.environ.setdefault("JAXREL_CACHE", str(config.cache.mkdir("jaxrel")))
     if jax.config.jax_compilation_cache_dir is None and hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

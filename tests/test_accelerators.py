@@ -30,25 +30,29 @@ def float32():
         yield
 
 
-def capacity_and_demand(pf):
+def capacity_and_demand(pf, correlation=None):
     """A lognormal ratio, which is a plane in standard space."""
     inputs = {"R": rel.LogNormal(mean=300.0, cov=0.1), "S": rel.LogNormal(mean=300.0, cov=0.1)}
     factor = float(stats.lognorm(0.0997513 * 2**0.5).isf(pf))
-    return rel.Problem(lambda x: factor * x["R"] - x["S"], inputs)
+    return rel.Problem(lambda x: factor * x["R"] - x["S"], rel.Inputs(inputs, correlation))
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_lowers_for_cuda_and_tpu_with_no_host_callback(name):
-    run = jax.jit(lambda key: METHODS[name](key, capacity_and_demand(1e-9)).pf)
+def test_lowers_for_cuda_and_tpu_with_no_host_callback_and_products_in_full_precision(name):
+    problem = capacity_and_demand(1e-9, {("R", "S"): 0.3})
+    run = jax.jit(lambda key: METHODS[name](key, problem).pf)
     module = jax.export.export(run, platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in module
     assert "f64" not in module
+    products = re.findall(r"stablehlo.dot_general.*", module)
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    assert products, "the correlation factor is one"
     assert not [name for name in re.findall(r"custom_call @(\w+)", module) if "callback" in name]
 
 
 @pytest.mark.parametrize(
     ("name", "pf"),
-    [("monte_carlo", 1e-4), ("subset", 1e-9), ("sis", 1e-9), ("cross_entropy", 1e-9)],
+    [("monte_carlo", 1e-4), ("subset", 1e-9), ("sis", 1e-9)],
 )
 def test_simulation_in_float32(name, pf):
     for seed in range(2):

@@ -1,6 +1,7 @@
 """Imports point down the layers, and importing jaxrel costs and changes little."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -13,23 +14,28 @@ PACKAGE = Path(jaxrel.__file__).parent
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"plot", "catalog"},
+    {"plot", "catalog", "parts"},
+    {"workflow"},
+    {"questions"},
     {"design"},
-    {"estimators"},
+    {"methods"},
+    {"active"},
+    {"search"},
     {"gradients"},
     {"surrogates"},
     {"sampling"},
     {"model"},
     {"inputs"},
-    {"result", "progress", "sharding"},
+    {"result"},
+    {"runtime"},
     {"status", "options", "errors"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 MODULES = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
 
 
-def parts_imported(path):
-    """The top-level parts of the package that a module imports, inside functions too."""
+def names_imported(path):
+    """The names of the package that a module imports, inside functions and for typing too."""
     package = path.relative_to(PACKAGE.parent).parent.parts
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -40,7 +46,21 @@ def parts_imported(path):
             names = [[*base, alias.name] for alias in node.names]
         else:
             continue
-        yield from (name[1] for name in names if name[0] == "jaxrel" and len(name) > 1)
+        yield from (name for name in names if name[0] == "jaxrel" and len(name) > 1)
+
+
+def parts_imported(path):
+    return (name[1] for name in names_imported(path))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module(name):
+        stem = PACKAGE.parent.joinpath(*name)
+        files = (stem.with_suffix(".py"), stem / "__init__.py")
+        return next((file for file in files if file.exists()), None) or module(name[:-1])
+
+    graph = {path: set(map(module, names_imported(path))) - {path} for path in MODULES}
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_imports_point_down():

@@ -105,6 +105,7 @@ def test_a_terminal_shows_progress(jaxrel, monkeypatch):
         ("run cubic --method sorm --target-cov 0.1", 2, "--target-cov does not apply to sorm"),
         ("run cubic --plot model.py", 2, "--plot must end in"),
         ("run cubic --plot absent/summary.png", 2, "cannot be written"),
+        ("run model.py --network-store", 2, "--store"),
         ("run model.py --store model.py", 1, "not a jaxrel store"),
     ],
 )
@@ -149,6 +150,22 @@ def test_an_edited_g_does_not_reuse_the_store(jaxrel, original):
 
     changed = [original.replace('- x["S"]', f'- {k} * x["S"]') for k in (1.1, 1.2, 1.1)]
     assert [reused(model) for model in changed] == [False, False, True]
+
+
+@pytest.mark.parametrize("g", ["g", "lambda x: float(g(x))", "rel.BlackBox(g)"])
+def test_an_edited_array_inside_jit_does_not_reuse_the_store(jaxrel, g):
+    def analyse(load):
+        model = HEADER + (
+            f"import jax, numpy as np\nweights = np.array([1.0, -{load}])\n"
+            "g = jax.jit(lambda x: weights @ jax.numpy.array([x['R'], x['S']]))\n"
+            f"problem = rel.Problem({g}, inputs)\n"
+        )
+        command = ("run", "model.py", "--method", "form", "--store", "runs", "--json")
+        return json.loads(jaxrel(*command, model=model)[1])
+
+    results = [analyse(load) for load in (1, 2, 1)]
+    assert [r["beta"] for r in results] == pytest.approx([2**0.5, 5**-0.5, 2**0.5], abs=1e-4)
+    assert results[2]["n_calls"] == 0
 
 
 @pytest.mark.usefixtures("ctrl_c")

@@ -22,8 +22,9 @@ import jaxrel as rel
 SIMULATIONS = ["monte_carlo", "subset", "sis", "cross_entropy", "estimate"]
 APPROXIMATIONS = ["form", "sorm", "multi_form"]
 UPDATES = ["importance_sampling", "line_sampling"]
+SEARCHING = ["subspace_sampling", "union_sampling", "directional_sampling"]
 ACTIVE = ["meta_is", "ak_mcs"]
-SAMPLING = SIMULATIONS + UPDATES + ACTIVE
+SAMPLING = SIMULATIONS + UPDATES + SEARCHING + ACTIVE
 EVERY = SAMPLING + APPROXIMATIONS
 KEY = jax.random.key(0)
 

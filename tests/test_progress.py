@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxrel.progress import shows_progress, update
+from jaxrel.runtime.progress import shows_progress, update
 
 
 class Counted(NamedTuple):

@@ -9,7 +9,15 @@ from pathlib import Path
 import jaxrel
 
 PINNED = Path(__file__).with_name("public_api.txt")
-INTERNAL = ("BlackBox.bind", "Inputs.basic", "Inputs.assemble", "Inputs.beyond", "Inputs.needs")
+INTERNAL = (
+    "parts.CountedLimitState.of",
+    "parts.CountedLimitState.with_tally",
+    "BlackBox.bind",
+    "Inputs.basic",
+    "Inputs.assemble",
+    "Inputs.beyond",
+    "Inputs.needs",
+)
 SHARED_OPTIONS = {"gradient": "auto", "progress": False, "devices": None, "max_calls": None}
 
 
@@ -46,7 +54,8 @@ def describe():
             yield f"{name}({value.__base__.__name__})"
         elif isinstance(value, type):
             shape = call_shape(value.__init__)
-            made_by_users = value is not jaxrel.Result and not shape.startswith("(_")
+            given = (jaxrel.Result, jaxrel.parts.CountedLimitState)
+            made_by_users = value not in given and not shape.startswith("(_")
             yield name + shape * made_by_users
             shared = set(members(jaxrel.Marginal)) if jaxrel.Marginal in value.__mro__[1:] else ()
             own = (f"{name}.{member}" for member in members(value) if member not in shared)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.sharding import parse_devices
+from jaxrel.runtime.devices import parse_devices
 
 PROGRAM = """
 import json, sys

@@ -1,4 +1,4 @@
-"""The catalog's problems.
+"""The catalog's classic problems.
 
 References come from closed forms or quadrature; those of the trusses and rp8, from at least 4e7
 samples. The "rp" problems are from the TNO black-box reliability challenge (Rózsás and Slobbe).
@@ -16,7 +16,8 @@ from jaxrel.inputs import LogNormal, Normal, Uniform
 from jaxrel.model.problem import Problem
 
 
-def _standard(g: Callable[[jax.Array], jax.Array], dim: int = 2) -> Problem:
+def standard(g: Callable[[jax.Array], jax.Array], dim: int = 2) -> Problem:
+    """A problem in standard normal variables."""
     return Problem(g, [Normal(mean=0.0, std=1.0)] * dim)
 
 
@@ -31,11 +32,11 @@ def _four_branch(k: float) -> Problem:
         curved, straight = 3 + 0.1 * across**2, k / math.sqrt(2)
         return jnp.minimum(curved - jnp.abs(along), straight - jnp.abs(across))
 
-    return _standard(g)
+    return standard(g)
 
 
 def _parabola() -> Problem:
-    return _standard(lambda u: 5 - u[1] - 0.5 * (u[0] - 0.1) ** 2)
+    return standard(lambda u: 5 - u[1] - 0.5 * (u[0] - 0.1) ** 2)
 
 
 def _cubic() -> Problem:
@@ -70,7 +71,7 @@ def _rp8() -> Problem:
 
 
 def _rp25() -> Problem:
-    return _standard(lambda u: jnp.maximum(u[0] ** 2 - 8 * u[1] + 16, -16 * u[0] + u[1] + 32))
+    return standard(lambda u: jnp.maximum(u[0] ** 2 - 8 * u[1] + 16, -16 * u[0] + u[1] + 32))
 
 
 def _rp28() -> Problem:
@@ -79,7 +80,7 @@ def _rp28() -> Problem:
 
 
 def _rp31() -> Problem:
-    return _standard(lambda u: 2 - u[1] + 256 * u[0] ** 4)
+    return standard(lambda u: 2 - u[1] + 256 * u[0] ** 4)
 
 
 def _rp53() -> Problem:
@@ -88,7 +89,7 @@ def _rp53() -> Problem:
 
 
 def _rp63() -> Problem:
-    return _standard(lambda u: 0.1 * jnp.sum(u[1:] ** 2) - 4.5 - u[0], dim=100)
+    return standard(lambda u: 0.1 * jnp.sum(u[1:] ** 2) - 4.5 - u[0], dim=100)
 
 
 def _rp110() -> Problem:
@@ -97,11 +98,11 @@ def _rp110() -> Problem:
         second = jnp.where(u[1] <= 2, 2.3 - u[1], 0.5 - 0.1 * u[1])
         return jnp.minimum(first, second)
 
-    return _standard(g)
+    return standard(g)
 
 
 def _rp111() -> Problem:
-    return _standard(lambda u: 12.5 - jnp.abs(u[0] * u[1]))
+    return standard(lambda u: 12.5 - jnp.abs(u[0] * u[1]))
 
 
 PROBLEMS: dict[str, tuple[Callable[[], Problem], float, str]] = {

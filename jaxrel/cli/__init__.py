@@ -1,5 +1,6 @@
 """The ``jaxrel`` command. JAX is imported only once the arguments have been understood."""
 
+import importlib
 import sys
 import traceback
 import warnings
@@ -10,6 +11,12 @@ from jaxrel.cli.arguments import UsageError, parse
 from jaxrel.errors import ConvergenceWarning
 
 ERROR, USAGE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+_COMMANDS = {
+    "run": ("commands", "run"),
+    "list": ("commands", "list_problems"),
+    **{name: ("data", name) for name in ("fit", "report")},
+    **{name: ("study", name) for name in ("ask", "tell", "status")},
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,16 +24,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = None
     try:
         arguments = parse(argv)
-        from jaxrel.cli import commands
-
+        module, function = _COMMANDS[arguments.command]
+        command = getattr(importlib.import_module(f"jaxrel.cli.{module}"), function)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             warnings.showwarning = _show_warning
-            if arguments.command == "list":
-                commands.list_problems(arguments)
-                return 0
-            result = commands.run(arguments)
-        if result.converged:
+            result = command(arguments)
+        if result is None or result.converged:
             return 0
         _say("not converged", result.message)
         return NOT_CONVERGED
@@ -45,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             traceback.print_exception(error)
         from jaxrel.cli.model_file import explain
 
-        _say("error", explain(error, getattr(arguments, "problem", "")))
+        _say("error", explain(error, getattr(arguments, "problem", None) or ""))
         return ERROR
 
 

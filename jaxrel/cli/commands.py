@@ -4,10 +4,7 @@ import argparse
 import contextlib
 import inspect
 import json
-import os
 import sys
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,12 +13,9 @@ import jaxrel
 from jaxrel import catalog
 from jaxrel.cli import model_file
 from jaxrel.cli.arguments import UsageError
-from jaxrel.cli.settings import configure_jax
-from jaxrel.cli.workers import boxed
-from jaxrel.errors import import_extra
+from jaxrel.cli.outputs import check_output, check_plot, output_to_stderr
+from jaxrel.cli.workers import boxed, configure_jax
 from jaxrel.result import Result
-
-_PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
 def list_problems(arguments: argparse.Namespace) -> None:
@@ -52,12 +46,19 @@ def run(arguments: argparse.Namespace) -> Result:
     from_file = model_file.is_file(source)
     name = arguments.method or ("estimate" if from_file else "meta_is")
     method = getattr(jaxrel, name)
-    keywords = _keywords(arguments, name, inspect.signature(method).parameters)
+    accepted = inspect.signature(method).parameters
+    keywords: dict[str, Any] = {"key": jax.random.key(0)} if "key" in accepted else {}
+    if "progress" in accepted and arguments.progress is None:
+        keywords["progress"] = sys.stderr.isatty()
+    keywords |= method_options(arguments, name, accepted)
+    if arguments.save is not None:
+        check_output("--save", arguments.save, arguments.store, arguments.plot, source)
     if arguments.plot is not None:
-        _check_plot(Path(arguments.plot), arguments.store)
-    with _output_to_stderr() if arguments.json else contextlib.nullcontext():
+        check_plot(arguments.plot, arguments.store)
+    with output_to_stderr() if arguments.json else contextlib.nullcontext():
         problem = model_file.load(source)
-        with boxed(problem, source, arguments.workers, arguments.store) as analysed:
+        store = arguments.store, arguments.network_store
+        with boxed(problem, source, arguments.workers, *store) as analysed:
             result = method(problem=analysed, **keywords)
     reference = None if from_file else catalog.get(source).reference
     if arguments.json:
@@ -68,18 +69,21 @@ def run(arguments: argparse.Namespace) -> Result:
         print(source if reference is None else f"{source} (reference pf {reference:.5g})")
         print(result)
     sys.stdout.flush()
+    if arguments.save is not None:
+        jaxrel.save(result, arguments.save)
     if arguments.plot is not None:
         _write_plot(result, problem, source, arguments.plot)
     return result
 
 
-def _keywords(arguments: argparse.Namespace, method: str, accepted: Any) -> dict[str, Any]:
-    """The method's arguments. An option that it does not take is refused."""
+def method_options(arguments: argparse.Namespace, method: str, accepted: Any) -> dict[str, Any]:
+    """The method's arguments that were given. An option that it does not take is refused."""
     given = {
-        "--seed": ("key", arguments.seed),
+        "--seed": ("key", None if arguments.seed is None else jax.random.key(arguments.seed)),
         "--target-cov": ("target_cov", arguments.target_cov),
         "--max-calls": ("max_calls", arguments.max_calls),
-        "--progress": ("progress", arguments.progress or None),
+        "--progress": ("progress", getattr(arguments, "progress", None) or None),
+        "--batch": ("batch", getattr(arguments, "batch", None)),
     }
     keywords = {}
     for option, (keyword, value) in given.items():
@@ -87,21 +91,7 @@ def _keywords(arguments: argparse.Namespace, method: str, accepted: Any) -> dict
             raise UsageError(f"{option} does not apply to {method}")
         if value is not None:
             keywords[keyword] = value
-    if "key" in accepted:
-        keywords["key"] = jax.random.key(arguments.seed or 0)
-    if "progress" in accepted and arguments.progress is None:
-        keywords["progress"] = sys.stderr.isatty()
     return keywords
-
-
-def _check_plot(path: Path, store: str | None) -> None:
-    if path.suffix.lower() not in _PLOT_FORMATS:
-        raise UsageError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not {path.name!r}")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise UsageError(f"--plot cannot be written to {path}")
-    if store is not None and path.resolve() == Path(store).resolve():
-        raise UsageError("--plot would overwrite --store")
-    import_extra("matplotlib", "plot")
 
 
 def _write_plot(result: Result, problem: Any, title: str, path: str) -> None:
@@ -110,18 +100,3 @@ def _write_plot(result: Result, problem: Any, title: str, path: str) -> None:
     figure = Figure()
     jaxrel.plot.summary(result, problem, title=title, figure=figure)
     figure.savefig(path, dpi=150)
-
-
-@contextlib.contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """Keep what a model or its child processes print out of the JSON."""
-    sys.stdout.flush()
-    original = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(original, 1)
-        os.close(original)

@@ -1,23 +1,19 @@
 """Find the problem that the command line names, and say where in a user's file an error arose."""
 
-import codecs
 import importlib.util
 import os
 import sys
 import traceback
 import types
 from pathlib import Path
+from typing import Any
 
 from jaxrel import catalog
 from jaxrel.errors import ModelError
+from jaxrel.inputs.fitting.sheets import wide_encoding
 from jaxrel.model.problem import Problem
 
-_WIDE_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_OF_A_STUDY = ("system", "on_nan", "components", "tag")
 
 
 def is_file(source: str) -> bool:
@@ -30,7 +26,25 @@ def load(source: str) -> Problem:
     """The catalog's problem of that name, or the one that the file defines."""
     if not is_file(source):
         return catalog.get(source).problem
-    defined = vars(_execute(Path(source)))
+    return _problem_in(vars(_execute(Path(source))), source)
+
+
+def load_for_study(source: str) -> tuple[Any, dict[str, Any]]:
+    """The inputs, and what else the file's problem says of a study, if it has one."""
+    defined = vars(_execute(Path(source))) if is_file(source) else {"problem": load(source)}
+    if "problem" not in defined and "inputs" in defined:
+        return defined["inputs"], {n: defined[n] for n in _OF_A_STUDY if n in defined}
+    problem = _problem_in(defined, source)
+    stated = {
+        name: getattr(part, name, None)
+        for part in (problem.g, problem)
+        for name in _OF_A_STUDY
+        if hasattr(part, name)
+    }
+    return problem.inputs, stated
+
+
+def _problem_in(defined: dict[str, Any], source: str) -> Problem:
     if "problem" not in defined:
         others = [name for name, value in defined.items() if isinstance(value, Problem)]
         hint = (
@@ -63,7 +77,7 @@ def _execute(path: Path) -> types.ModuleType:
 
 def _read(path: Path) -> str:
     data = path.read_bytes()
-    wide = next((name for mark, name in _WIDE_ENCODINGS.items() if data.startswith(mark)), None)
+    wide = wide_encoding(data)
     try:
         text = data.decode(wide) if wide else importlib.util.decode_source(data)
     except (UnicodeDecodeError, SyntaxError):

@@ -1,51 +1,53 @@
 """Reliability-based design optimisation."""
 
-import functools
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
-from jaxrel.design.analysts import (
-    SLACK,
-    Analyst,
-    BudgetSpentError,
-    FormAnalyst,
-    Index,
-    InvalidDesignError,
-)
-from jaxrel.design.constraint import Constraint
-from jaxrel.design.recycling import SurrogateAnalyst
+from jaxrel.design.analysis import Analysis, InvalidDesignError
+from jaxrel.design.asymptotes import MovingAsymptotes
+from jaxrel.design.budget import Budget, BudgetSpentError
+from jaxrel.design.constraint import LARGEST_BETA, Constraint, Objective
+from jaxrel.design.deterministic import Deterministic, Smooth
+from jaxrel.design.methods import analyses_of, read_method
+from jaxrel.design.optimiser import Iterate, Optimiser
+from jaxrel.design.quadratic import MOST_VARIABLES, SequentialQuadratic
 from jaxrel.design.result import DesignHistory, DesignResult
-from jaxrel.design.space import Smooth, Space
-from jaxrel.design.subproblem import Deterministic
-from jaxrel.design.trust_region import Iterate, TrustRegion
+from jaxrel.design.space import Space
+from jaxrel.design.trust_region import TrustRegion
 from jaxrel.errors import ConvergenceWarning, warn
-from jaxrel.progress import shows_progress, update
-from jaxrel.result import Result, Tally
+from jaxrel.result import Result
+from jaxrel.runtime.compiling import is_staging
+from jaxrel.runtime.progress import shows_progress, update
 from jaxrel.status import Status
 
+# At β = 3 these are errors of 0.015, 0.003 and 0.01 in β: small beside FORM's own error, as small
+# as a cheap g allows, and what an expensive one can afford.
 _DEFAULT_COV = {"form": 0.05, "sis": 0.01, "meta_is": 0.03}
+# Each new check is another chance for a wrong design to pass by luck.
 _MOST_CHECKS = 3
+# SQP learns a Hessian in about as many steps as it has rows, and its work grows with their cube.
+_FEW_VARIABLES, _FEW_TARGETS = 16, 100
+_OPTIMISERS = {"sqp": SequentialQuadratic(), "mma": MovingAsymptotes()}
 
 
 @shows_progress
 def rbdo(
     key: jax.Array,
-    cost: Callable[[Any], Any],
+    cost: Callable[[Any], Any] | Objective,
     constraints: Any,
     start: Any,
     bounds: Any = None,
-    method: str = "form",
+    method: str | None = None,
     *,
     target_cov: float | None = None,
     max_calls: int | None = None,
     max_iterations: int = 100,
     check: bool = True,
+    optimiser: str | Optimiser | None = None,
     progress: bool = False,
 ) -> DesignResult:
     """Minimise cost(d) subject to βᵢ(d) ≥ targetᵢ, hⱼ(d) ≥ 0 and bounds on d.
@@ -57,18 +59,21 @@ def rbdo(
 
     Args:
         key: A JAX random key.
-        cost: A function of the design.
+        cost: A function of the design, or an ``Objective`` for a cost that depends on pf.
         constraints: ``Constraint`` objects, and functions h of the design whose values must not be
             negative.
         start: The first design: any pytree of real numbers.
         bounds: ``(low, high)``, each a number, None or shaped like ``start``. For a dict design,
             also a dict of such pairs.
-        method: ``"form"``, ``"sis"``, or ``"meta_is"`` for an expensive limit state.
+        method: ``"form"``, ``"sis"``, or ``"meta_is"`` for an expensive limit state. The default
+            is ``"form"``, unless an input is discrete or has atoms.
         target_cov: The precision of each sampled pf: 0.01 for ``"sis"``, 0.03 for ``"meta_is"``
             and 0.05 for the check of ``"form"``.
         max_calls: The most evaluations of each limit state, its check included.
         max_iterations: The most steps tried.
         check: Analyse each constraint independently at the optimum.
+        optimiser: ``"sqp"``, ``"mma"`` for the method of moving asymptotes, or a
+            ``parts.Optimiser``. The default is ``"sqp"`` up to 16 design variables and 100 targets.
         progress: Show a line of progress.
 
     >>> import jax, jaxrel as rel
@@ -81,132 +86,147 @@ def rbdo(
     5.243
     """
     key = options.as_key(key)
-    options.choice("method", method, _DEFAULT_COV)
     if not isinstance(check, bool):
         raise TypeError(f"check must be True or False, not {check!r}")
-    if options.is_traced((key, start, bounds, jnp.zeros(()))):
+    if options.is_traced((key, start, bounds)) or is_staging():
         raise TypeError(
             "rbdo is a loop on the host, and cannot run under jit, vmap or grad; for a compiled "
             "loop, use Optax on jax.grad"
         )
+    budget = None if max_calls is None else options.count("max_calls", max_calls)
+    rounds = options.count("max_iterations", max_iterations, most=100_000)
+    space = Space(start, bounds)
+    probabilistic, limits = _read_constraints(constraints, space)
+    cost, families = (cost.cost, cost._families) if isinstance(cost, Objective) else (cost, [])
+    if not callable(cost):
+        raise TypeError(f"cost must be a function of the design, not {type(cost).__name__}")
+    members = [own._members(space.design(np.zeros(space.size))) for own in probabilistic]
+    targets = [member.beta for own in members for member in own]
+    fixed = Deterministic(Smooth("cost", cost, space, len(families)), limits, space, targets)
+    method = read_method(method, probabilistic + families, space)
     if target_cov is not None and method == "form" and not check:
         raise ValueError("target_cov sets the precision of sampling, and this call samples nothing")
     cov = _DEFAULT_COV[method] if target_cov is None else options.positive("target_cov", target_cov)
-    budget = math.inf if max_calls is None else options.count("max_calls", max_calls)
-    rounds = options.count("max_iterations", max_iterations, most=100_000)
-    space = Space(start, bounds)
-    probabilistic, fixed = _read_functions(cost, constraints, space)
-
-    kind: Any = {"form": FormAnalyst, "sis": Analyst}.get(method)
-    kind = kind or functools.partial(SurrogateAnalyst, violation=fixed.violation)
+    reserve = _OPTIMISERS["sqp"] if optimiser is None and space.size <= MOST_VARIABLES else None
+    optimiser = _read_optimiser(optimiser, space.size, len(targets))
     search_key, check_key = jax.random.split(key)
+
+    def show(iterate: Iterate) -> None:
+        margin = iterate.margins.min(initial=np.inf)
+        update(progress, iterate.calls, cost=iterate.cost, margin=margin)
+
     try:
-        analysts = [
-            kind(jax.random.fold_in(search_key, i), constraint, space, cov, budget)
-            for i, constraint in enumerate(probabilistic)
-        ]
-        for analyst in analysts:
-            analyst.reserved *= check
-
-        def show(iterate: Iterate) -> None:
-            update(progress, iterate.calls, cost=iterate.cost, margin=iterate.margins.min())
-
-        search = TrustRegion(fixed, analysts, show, adaptive=method == "meta_is")
-        status, checks = _optimise(check_key, search, analysts, np.zeros(space.size), rounds, check)
+        analyses: list[Analysis] = []
+        for i, own in enumerate(members + [[family] for family in families]):
+            common = (jax.random.fold_in(search_key, i), own, space, cov, Budget(budget, check))
+            analyses += analyses_of(method, *common, fixed.violation, has_target=i < len(members))
+        search = TrustRegion(fixed, analyses, optimiser, show, reserve)
+        status, checks = _optimise(check_key, search, analyses, fixed, rounds, check)
+    except BudgetSpentError:
+        raise ValueError("max_calls is too small for even the first analysis") from None
     except InvalidDesignError as refusal:
         raise refusal.__cause__ from None  # type: ignore[misc]
-    result = _result(f"rbdo ({method})", status, search.path, analysts, checks, space)
+    result = _result(f"rbdo ({method})", status, search, analyses, checks, fixed)
     if status != Status.CONVERGED:
         warn(f"rbdo: {result.message}", ConvergenceWarning)
     return result
 
 
-def _read_functions(
-    cost: Any, constraints: Any, space: Space
-) -> tuple[list[Constraint], Deterministic]:
-    if not callable(cost):
-        raise TypeError(f"cost must be a function of the design, not {type(cost).__name__}")
+def _read_optimiser(optimiser: Any, variables: int, targets: int) -> Optimiser:
+    if optimiser is None:
+        optimiser = "sqp" if variables <= _FEW_VARIABLES and targets <= _FEW_TARGETS else "mma"
+    if isinstance(optimiser, str):
+        return _OPTIMISERS[options.choice("optimiser", optimiser, _OPTIMISERS)]
+    if not isinstance(optimiser, Optimiser):
+        raise TypeError(f"optimiser must be 'sqp', 'mma' or a parts.Optimiser, not {optimiser!r}")
+    return optimiser
+
+
+def _read_constraints(constraints: Any, space: Space) -> tuple[list[Constraint], list[Smooth]]:
     listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
     probabilistic, limits = [], []
     for i, constraint in enumerate(listed):
         if isinstance(constraint, Constraint):
             probabilistic.append(constraint)
         elif callable(constraint):
-            name = f"constraints[{i}], which is not a Constraint and so is deterministic,"
-            limits.append(Smooth(name, constraint, space))
+            limits.append(Smooth(f"the deterministic constraints[{i}]", constraint, space))
         else:
             raise TypeError(
                 f"constraints[{i}] must be a Constraint or a function of the design, not "
                 f"{type(constraint).__name__}"
             )
-    if not probabilistic:
-        raise ValueError("constraints must hold at least one Constraint")
-    return probabilistic, Deterministic(Smooth("cost", cost, space), limits, space)
+    return probabilistic, limits
 
 
 def _optimise(
     key: jax.Array,
     search: TrustRegion,
-    analysts: Sequence[Analyst],
-    x: np.ndarray,
+    analyses: Sequence[Analysis],
+    fixed: Deterministic,
     max_iterations: int,
     check: bool,
 ) -> tuple[Status, list[Result]]:
-    """Optimise and check; a surrogate that a check corrects gets another turn, and a new check."""
+    """Optimise and check; an analysis that a check corrects gets another turn, and a new check."""
+    x = np.zeros(fixed.space.size)
     for left in reversed(range(_MOST_CHECKS)):
         status = search.run(x, max_iterations)
         x, indices = search.path[-1].x, search.path[-1].indices
         if not check:
             return status, []
-        keys = jax.random.split(jax.random.fold_in(key, left), len(analysts))
+        # The pf in the cost is checked as if the value found were its target.
+        for analysis, index in list(zip(analyses, indices, strict=True))[len(fixed.targets) :]:
+            claimed = np.clip(index.beta, -LARGEST_BETA, LARGEST_BETA)
+            analysis.constraint = Constraint(analysis.constraint.make_problem, claimed)
+        keys = jax.random.split(jax.random.fold_in(key, left), len(analyses))
         try:
-            checks = [
-                a.check(k, x, i.beta) for a, k, i in zip(analysts, keys, indices, strict=True)
-            ]
+            checks = [a.check(k, x, i) for a, k, i in zip(analyses, keys, indices, strict=True)]
         except BudgetSpentError:
             return Status.TARGET_NOT_MET, []
+        found = list(zip(analyses, checks, indices, strict=True))
         if not left or status == Status.TARGET_NOT_MET:
             break
-        learnt = [a.learn(x, c, i) for a, c, i in zip(analysts, checks, indices, strict=True)]
+        # Every analysis is to learn, so the list is made whole.
+        learnt = [analysis.learn(x, check, index) for analysis, check, index in found]
         if not any(learnt):
             break
-    confirmed = all(map(_confirms, checks, analysts, indices))
+    confirmed = all(analysis.confirms(check, index) for analysis, check, index in found)
     return Status.CHECK_FAILED if status == Status.CONVERGED and not confirmed else status, checks
-
-
-def _confirms(check: Result, analyst: Analyst, index: Index) -> bool:
-    """A precise check must not refute the target, and an imprecise one must still show it met."""
-    if check.status == Status.NO_FAILURE and index.beta > analyst.constraint.beta + SLACK:
-        return True
-    allowed = analyst.leeway * analyst.constraint.pf
-    return bool((check.interval(0.999)[0] if check.converged else check.interval()[1]) <= allowed)
 
 
 def _result(
     method: str,
     status: Status,
-    path: list[Iterate],
-    analysts: Sequence[Analyst],
+    search: TrustRegion,
+    analyses: Sequence[Analysis],
     checks: list[Result],
-    space: Space,
+    fixed: Deterministic,
 ) -> DesignResult:
-    history = DesignHistory(
-        design=space.design(np.array([iterate.x for iterate in path])),
-        cost=jnp.array([iterate.cost for iterate in path]),
-        beta=jnp.array([[index.beta for index in iterate.indices] for iterate in path]),
-        calls=jnp.array([iterate.calls for iterate in path]),
-    )
-    tallies = [analyst.tally for analyst in analysts]
-    total: Tally = jax.tree.map(lambda first, *others: sum(others, first), *tallies)
+    path, budgets = search.path, search.budgets
+    costs = np.array([iterate.cost for iterate in path])
+    betas = np.array([[index.beta for index in iterate.indices] for iterate in path])
+    designs, calls = np.array([i.x for i in path]), np.array([i.calls for i in path])
+    total = Budget(None, False)
+    for budget in budgets:
+        total.count(budget.tally)
+    figures = {
+        "code": np.array(status.value),
+        "tally": total.tally,
+        "cost": costs[-1],
+        "beta": betas[-1],
+        "target": np.append(fixed.targets, np.full(len(analyses) - len(fixed.targets), np.nan)),
+        "calls_by_constraint": np.array([budget.runs for budget in budgets], int),
+        "history": DesignHistory(fixed.space.design(designs), costs, betas, calls),  # type: ignore[arg-type]
+    }
+    subjects: dict[str, list[str]] = {}
+    for i, analysis in enumerate(analyses):
+        for note in analysis.notes.values():
+            subjects.setdefault(note, []).append(str(i))
+    notes = [f"Constraint {', '.join(rows)}: {note}" for note, rows in subjects.items()]
+    notes += [] if analyses else ["with no Constraint or Objective, no pf was counted or checked"]
     return DesignResult(
         method=method,
-        code=jnp.asarray(status.value),
-        tally=total,
-        design=space.design(path[-1].x),
-        cost=history.cost[-1],
-        beta=history.beta[-1],
-        target=jnp.array([analyst.constraint.beta for analyst in analysts]),
+        design=fixed.space.design(designs[-1]),
         checks=tuple(checks),
-        calls_by_constraint=jnp.array([tally.calls - tally.reused for tally in tallies]),
-        history=history,
+        notes=(*fixed.notes, *notes),
+        **jax.device_put(figures),
     )

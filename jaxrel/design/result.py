@@ -3,8 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrel.inputs.normal_tails import tail
 from jaxrel.result import Outcome, Result
@@ -14,6 +16,10 @@ _MESSAGES = {
     Status.TARGET_NOT_MET: (
         "the iterations or calls ran out, so this is the best design so far: raise max_iterations "
         "or max_calls, or give bounds"
+    ),
+    Status.STALLED: (
+        "the constraints leave the optimiser no room to move, as a curved equality does, so this "
+        "design may not be the best: eliminate a variable, or use optimiser='sqp'"
     ),
     Status.SEARCH_FAILED: (
         "a constraint could not be analysed at this design, so its beta is a rough guess: try "
@@ -32,7 +38,11 @@ class DesignHistory(NamedTuple):
 
 
 class DesignResult(Outcome):
-    """An optimal design. Its vectors have an entry for each probabilistic constraint."""
+    """An optimal design.
+
+    Its vectors have an entry for each probabilistic constraint, or each of its components with
+    ``each=True``, and then one for each problem of an ``Objective``, whose target is NaN.
+    """
 
     _: dataclasses.KW_ONLY
     design: Any
@@ -43,7 +53,10 @@ class DesignResult(Outcome):
     checks: tuple[Result, ...]
     """An independent estimate of each constraint at the design; empty with ``check=False``."""
     calls_by_constraint: jax.Array
+    """For each limit state, whose components share its calls."""
     history: DesignHistory
+    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    """Each detour that was taken, and why: differences for autodiff, or a refused design."""
 
     @property
     def pf(self) -> jax.Array:
@@ -55,7 +68,7 @@ class DesignResult(Outcome):
         """The index that each check gives; NaN without checks."""
         if not self.checks:
             return jnp.full_like(self.beta, jnp.nan)
-        return jnp.stack([check.beta for check in self.checks])
+        return jnp.array(np.array([check.beta for check in self.checks]))
 
     @property
     def message(self) -> str:
@@ -68,4 +81,5 @@ class DesignResult(Outcome):
         plain = (dict, list, tuple, jax.Array)
         if not isinstance(self.design, plain):
             figures["design"] = jax.tree.leaves(self.design)
-        return figures | {"iterations": len(self.history.cost) - 1}
+        figures["iterations"] = len(self.history.cost) - 1
+        return figures | ({"notes": "; ".join(self.notes)} if self.notes else {})

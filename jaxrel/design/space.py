@@ -1,5 +1,6 @@
-"""A design of any shape as a vector of numbers near 1, and the cheap functions on it."""
+"""A design of any shape as a vector of numbers near 1."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.model.jax_model import _NOT_TRACEABLE
-
-MAX_VARIABLES = 1000
+# The history keeps every design, which at this size is 8 MB a step.
+MAX_VARIABLES = 1_000_000
+_VALUES_SHOWN = 20
 
 
 class Space:
@@ -22,14 +23,14 @@ class Space:
         self._start = self._vector("start", start)
         if not 0 < self._start.size <= MAX_VARIABLES:
             raise ValueError(
-                f"start must hold 1 to {MAX_VARIABLES:,} numbers, not {self._start.size:,}; for "
-                "more, use Optax on jax.grad"
+                f"start must hold 1 to {MAX_VARIABLES:,} numbers, not {self._start.size:,}"
             )
         low, high = self._read_bounds(bounds, start)
         self._require(np.isfinite(self._start), "start must be finite")
         self._require(low <= high, "the lower bound must not exceed the upper")
         inside = (low <= self._start) & (self._start <= high)
         self._require(inside, "start must lie within bounds=(low, high)", low, high)
+        # A variable's scale is twice its start, kept between 1% and all of the width of its bounds.
         size, width = 2 * np.abs(self._start), high - low
         bounded = np.isfinite(width) & (width > 0)
         width = np.where(bounded, width, 1.0)
@@ -46,7 +47,7 @@ class Space:
     @property
     def leaf_of(self) -> np.ndarray:
         """For each variable, the leaf of the design that holds it."""
-        return np.repeat(np.arange(len(self._shapes)), [int(np.prod(s)) for s in self._shapes])
+        return np.repeat(np.arange(len(self._shapes)), [math.prod(s) for s in self._shapes])
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The design's numbers at x, which rounding never takes past a bound."""
@@ -54,7 +55,7 @@ class Space:
 
     def design(self, x: np.ndarray) -> Any:
         """The design at x; x may have leading axes."""
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._tree(self.values(x)))
+        return jax.device_put(self._tree(self.values(x).astype(jnp.result_type(float))))
 
     def slopes(self, gradient: Any, batch: tuple[int, ...] = ()) -> np.ndarray:
         """A gradient in the design's own shape as one in x."""
@@ -63,19 +64,28 @@ class Space:
 
     def describe(self, x: np.ndarray) -> str:
         """The design at x, for a message."""
+        if self.size > _VALUES_SHOWN:
+            return np.array2string(self.values(x), separator=", ", threshold=_VALUES_SHOWN)
         return str(jax.tree.map(lambda leaf: leaf.round(10).tolist(), self._tree(self.values(x))))
 
-    def differences(self, function: Callable[..., Any], x: np.ndarray, step: float) -> np.ndarray:
-        """The Jacobian of ``function`` by central differences that stay within the bounds."""
+    def differences(
+        self, function: Callable[..., Any], x: np.ndarray, step: float | None = None
+    ) -> np.ndarray:
+        """The Jacobian of ``function`` by central differences that stay within the bounds.
+
+        The default step is the best for a function whose only noise is rounding.
+        """
+        step = step or float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
         columns = []
-        for i, shift in enumerate(step * np.eye(self.size)):
+        for i in range(self.size):
+            shift = step * (np.arange(self.size) == i)
             ahead, behind = np.minimum(x + shift, self.high), np.maximum(x - shift, self.low)
             span = ahead[i] - behind[i]
             columns.append((function(ahead) - function(behind)) / span if span else 0 * function(x))
         return np.stack(columns, axis=-1)
 
     def _tree(self, vector: np.ndarray) -> Any:
-        parts = [vector[..., self.leaf_of == i] for i in range(len(self._shapes))]
+        parts = np.split(vector, np.cumsum([math.prod(s) for s in self._shapes])[:-1], axis=-1)
         pairs = zip(parts, self._shapes, strict=True)
         return self._structure.unflatten([p.reshape(vector.shape[:-1] + s) for p, s in pairs])
 
@@ -134,51 +144,3 @@ def _ends(pair: Any) -> tuple[Any, Any]:
             f"design it may be a dict of such pairs. It cannot hold {pair!r}"
         )
     return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
-
-
-class Smooth:
-    """A cheap function of the design with its Jacobian, by autodiff if JAX can trace it."""
-
-    def __init__(self, name: str, function: Callable[[Any], Any], space: Space) -> None:
-        self._name, self._function, self._space = name, function, space
-        self._last: tuple[bytes, tuple[np.ndarray, np.ndarray]] | None = None
-        self._values(np.zeros(space.size))
-
-        def twice(design: Any) -> tuple[jax.Array, jax.Array]:
-            values = jnp.asarray(function(design), float).ravel()
-            return values, values
-
-        self._compiled: Any = jax.jit(jax.jacrev(twice, has_aux=True))
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._last is None or self._last[0] != x.tobytes():
-            self._last = x.tobytes(), self._with_jacobian(x)
-        return self._last[1]
-
-    def _with_jacobian(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._compiled is not None:
-            try:
-                jacobian, values = self._compiled(self._space.design(x))
-            except _NOT_TRACEABLE:
-                self._compiled = None
-            else:
-                slopes = self._space.slopes(jacobian, values.shape)
-                if np.isfinite(slopes).all():
-                    return self._finite(np.asarray(values), x), slopes
-        step = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
-        return self._values(x), self._space.differences(self._values, x, step)
-
-    def _values(self, x: np.ndarray) -> np.ndarray:
-        values = np.asarray(self._function(self._space.design(x)))
-        if values.dtype.kind not in "iuf":
-            raise TypeError(f"{self._name} must return real numbers, not {values!r}")
-        return self._finite(values.ravel(), x)
-
-    def _finite(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if not np.isfinite(values).all():
-            what = "NaN" if np.isnan(values).any() else "infinite"
-            raise ValueError(
-                f"{self._name} is {what} at the design {self._space.describe(x)}: mend it, or "
-                "narrow the bounds"
-            )
-        return values.astype(np.float64)

@@ -1,8 +1,8 @@
 """Give finished results derivatives that are worked out only when JAX asks for them."""
 
-import functools
 import operator
 from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,8 +13,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxrel import options
+from jaxrel.gradients.second_order import Nearby, hessian_product
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import Result
+from jaxrel.runtime.compiling import compiled
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
@@ -36,10 +38,24 @@ class Perturbation(NamedTuple):
         return jax.tree.map(lambda _, t: t is not None, self.limit_state, self.tangent)
 
 
-def tie(values: T, limit_state: LimitState, rule: Callable[[T, Perturbation], T]) -> T:
+def freeze(tree: T) -> T:
+    """The tree with no derivatives; under an eager ``grad`` its values are concrete."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if options.is_traced(leaf) else leaf, tree
+    )
+
+
+def tie(
+    values: T,
+    limit_state: LimitState,
+    rule: Callable[[T, Perturbation], T],
+    nearby: Nearby | None = None,
+    curved: tuple[str, ...] = (),
+) -> T:
     """``values``, with the tangents of their float arrays given by ``rule``.
 
     ``rule`` must close over no traced value: it may be called after the present trace has ended.
+    The fields in ``curved`` have second derivatives too, from their gradients ``nearby``.
     """
     arrays, rest = eqx.partition(values, eqx.is_array)
 
@@ -48,17 +64,61 @@ def tie(values: T, limit_state: LimitState, rule: Callable[[T, Perturbation], T]
         return eqx.filter(arrays, eqx.is_inexact_array)
 
     def floats_jvp(primals: tuple, tangents: tuple) -> tuple:
-        arrays, limit_state = _first_order_only(primals)
-        tangent = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[1])
-        moved = rule(eqx.combine(arrays, rest), Perturbation(limit_state, tangent))
-        return eqx.filter(arrays, eqx.is_inexact_array), moved
+        arrays, limit_state = freeze(primals) if nearby else _no_further(primals)
+        first = Perturbation(limit_state, _without_zeros(tangents[1]))
+        moved = rule(eqx.combine(arrays, rest), first)
+        if nearby and options.is_traced(primals):
+            moved = _bent(moved, _bends(rest, first.moves, nearby, curved)(*primals), first.tangent)
+        return floats(*primals), moved
 
     floats.defjvp(floats_jvp, symbolic_zeros=True)
     return eqx.combine(floats(arrays, limit_state), values)
 
 
+def _bends(rest: Any, moves: Any, nearby: Nearby, curved: tuple[str, ...]) -> Callable[..., Any]:
+    """Zeros that change as the gradients of the curved fields do, and one that must not change."""
+
+    @jax.custom_jvp
+    def zeros(arrays: Any, limit_state: LimitState) -> tuple[dict[str, Any], jax.Array]:
+        leaves = jax.tree.leaves(eqx.filter(limit_state, moves))
+        return {name: [*map(jnp.zeros_like, leaves)] for name in curved}, jnp.zeros(())
+
+    def zeros_jvp(primals: tuple, tangents: tuple) -> tuple:
+        arrays, limit_state = _no_further(primals)
+        second = Perturbation(limit_state, _without_zeros(tangents[1]))
+        either = jax.tree.map(operator.or_, moves, second.moves)
+        result, (moving, fixed) = eqx.combine(arrays, rest), eqx.partition(limit_state, either)
+        products, sound = hessian_product(nearby, result, moving, fixed, second.tangent)
+        require(sound, "no second derivative: a rule of g or an input is right to first order only")
+        wanted = [*compress(jax.tree.leaves(moves), jax.tree.leaves(either))]
+        bends = {name: [*compress(jax.tree.leaves(products[name]), wanted)] for name in curved}
+        anchor = jnp.array([leaf.sum() for leaf in bends[curved[0]]], float).sum()
+        return zeros(*primals), (bends, _refused.bind(anchor, kinds=(((), anchor.dtype),))[0])
+
+    zeros.defjvp(zeros_jvp, symbolic_zeros=True)
+    return zeros
+
+
+def _bent(moved: Any, bends: tuple[dict[str, Any], jax.Array], tangent: Any) -> Any:
+    """The same tangents, as functions of the problem."""
+    gradients, refusal = bends
+    bent = jax.tree.map(lambda leaf: leaf * (1 + refusal.astype(leaf.dtype)), moved)
+    for name, own in gradients.items():
+        field = getattr(moved, name) + _contract(own, jax.tree.leaves(tangent), 1.0)
+        bent = eqx.tree_at(operator.attrgetter(name), bent, field)
+    return bent
+
+
+def _without_zeros(tangent: Any) -> Any:
+    return jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangent)
+
+
 def attach(
-    result: R, limit_state: LimitState, rule: Callable[[R, Perturbation], Mapping[str, Any]]
+    result: R,
+    limit_state: LimitState,
+    rule: Callable[[R, Perturbation], Mapping[str, Any]],
+    nearby: Nearby | None = None,
+    curved: tuple[str, ...] = ("log_pf",),
 ) -> R:
     """Make ``result`` a function of the numbers in ``limit_state``.
 
@@ -78,37 +138,43 @@ def attach(
             refused = eqx.tree_at(operator.attrgetter(name), refused, merged)
         return refused
 
-    return tie(result, limit_state, every_field)
+    return tie(result, limit_state, every_field, nearby, curved)
 
 
-def require(holds: jax.Array, complaint: str) -> jax.Array:
+def require(holds: Any, complaint: str) -> Any:
     """1 where a derivative exists. Where not, an error; under ``jit`` or ``vmap``, NaN."""
-    if not options.is_traced(holds) and not holds:
+    if options.is_traced(holds):
+        return jnp.where(holds, 1.0, jnp.nan)
+    if not holds:
         raise NoDerivativeError(complaint)
-    return jnp.where(holds, 1.0, jnp.nan)
+    return 1.0
 
 
-def contract(gradient: Any, tangent: Any) -> jax.Array:
-    """Σ gradient · tangent over the leaves that ``gradient`` has; it may have leading axes."""
-    terms = jax.tree.map(
-        lambda g, t: None if g is None else jnp.tensordot(g, t, jnp.ndim(t)).astype(float),
-        gradient,
-        tangent,
-        is_leaf=lambda leaf: leaf is None,
+def contract(gradient: Any, tangent: Any, factor: Any = 1.0) -> jax.Array:
+    """factor · Σ gradient · tangent over the leaves of ``gradient``, which may lead with axes."""
+    matching = jax.tree.map(
+        lambda g, t: None if g is None else t, gradient, tangent, is_leaf=lambda leaf: leaf is None
     )
-    return jax.tree.reduce(operator.add, terms)
+    # As plain lists, the leaves say nothing of the formula that they belong to.
+    return _contract(jax.tree.leaves(gradient), jax.tree.leaves(matching), factor)
+
+
+@compiled
+def _contract(gradients: list[jax.Array], tangents: list[jax.Array], factor: Any) -> jax.Array:
+    pairs = zip(gradients, tangents, strict=True)
+    return sum(jnp.tensordot(factor * g, t, jnp.ndim(t)).astype(float) for g, t in pairs)  # type: ignore[return-value]
 
 
 @jax.custom_jvp
-def _first_order_only(tree: Any) -> Any:
+def _no_further(tree: Any) -> Any:
     return tree
 
 
-@_first_order_only.defjvp
-def _second_order(primals: tuple, tangents: tuple) -> tuple:
+@_no_further.defjvp
+def _refuse_further(primals: tuple, tangents: tuple) -> tuple:
     raise NoDerivativeError(
-        "a failure probability has first derivatives only: for curvature, take differences of "
-        "gradients with the same key, or use a quasi-Newton optimiser"
+        "this result has no derivative of that order: take differences of its gradients with the "
+        "same key, or use a quasi-Newton optimiser"
     )
 
 
@@ -118,7 +184,6 @@ _refused = Primitive("no_derivative")
 _refused.multiple_results = True
 
 
-@functools.partial(jax.jit, static_argnames="kinds")
 def _all_nan(anchor: jax.Array, *, kinds: tuple) -> list[jax.Array]:
     return [jnp.full(jnp.shape(anchor) + shape, jnp.nan, dtype) for shape, dtype in kinds]
 
@@ -141,7 +206,7 @@ def _refused_batch(arguments: tuple, axes: tuple, *, kinds: tuple) -> tuple:
     return _refused.bind(jnp.moveaxis(arguments[0], axes[0], 0), kinds=kinds), [0] * len(kinds)
 
 
-_refused.def_impl(_all_nan)
+_refused.def_impl(compiled(_all_nan))
 _refused.def_abstract_eval(
     lambda anchor, *, kinds: [
         jax.core.ShapedArray(anchor.shape + shape, dtype) for shape, dtype in kinds

@@ -1,6 +1,7 @@
 """The rule that gives a sampled ``log_pf`` its derivative. It costs nothing until one is asked."""
 
-import functools
+import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,17 +9,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, attach, contract, require
-from jaxrel.gradients.pathwise import pathwise_terms, thin
-from jaxrel.gradients.score import score_terms
-from jaxrel.gradients.terms import total, total_and_scatter
+from jaxrel.gradients.pathwise import pathwise_gradient
+from jaxrel.gradients.score import likelihood_ratio, score_gradient
 from jaxrel.model.limit_state import LimitState
-from jaxrel.result import FailureSample, Result
+from jaxrel.result import Result
+from jaxrel.runtime.compiling import compiled
 
 R = TypeVar("R", bound=Result)
 
 GRADIENTS = ("auto", "score", "pathwise")
 
-_ESTIMATORS = {"score": score_terms, "pathwise": pathwise_terms}
+_ESTIMATORS = {"score": score_gradient, "pathwise": pathwise_gradient}
 _COMPLAINTS = {
     "score": (
         "the score is not finite at some failure point, as happens on the edge of a support: "
@@ -38,35 +39,46 @@ def attach_gradient(result: R, limit_state: LimitState, gradient: str) -> R:
     def rule(result: R, perturbation: Perturbation) -> dict[str, jax.Array]:
         return {"log_pf": log_pf_tangent(result, perturbation, gradient)}
 
-    return attach(result, limit_state, rule)
+    return attach(result, limit_state, rule, _reweighted)
+
+
+def _reweighted(result: Result, moving: Any, fixed: Any) -> Callable[[Any], dict[str, Any]]:
+    """The gradient of log pf near these parameters, from the same failures."""
+    limit_state = eqx.combine(moving, fixed)
+    if "pathwise" in _assign(Perturbation(limit_state, moving), "auto"):
+        raise NoDerivativeError(
+            "a sampled pf has second derivatives only in the parameters of marginals and copulas "
+            "that move no support: for others use form, or differences of gradients with one key"
+        )
+    ratio = likelihood_ratio(limit_state.inputs, result.failures)  # type: ignore[arg-type]
+    gradient = jax.grad(lambda moving: ratio(eqx.combine(moving, fixed).inputs))
+    return lambda moving: {"log_pf": gradient(moving)}
 
 
 def log_pf_tangent(
-    result: Result, perturbation: Perturbation, gradient: str, scatter: bool = False
+    result: Result, perturbation: Perturbation, gradient: str, batches: int = 0
 ) -> jax.Array:
-    """The tangent of log pf; with ``scatter``, those of the rows of `total_and_scatter`."""
+    """The tangent of log pf; with ``batches``, those of the rows of `terms.total`."""
+    if hasattr(result, "log_pf_tangent"):  # An approximation has a rule of its own.
+        return result.log_pf_tangent(perturbation)
     if result.failures is None:
         raise NoDerivativeError(f"{result.method} kept no failure sample to take a derivative from")
+    failures, parts = result.failures._replace(x=None), []
     factor = require(
-        jnp.isfinite(result.log_pf) & result.failures.weights.any(),
+        _saw_failure(result.log_pf, failures.weights),
         "pf has no derivative, for no failure was seen: raise n, or use sis or subset",
     )
-    tangent: Any = None
     for name, leaves in _assign(perturbation, gradient).items():
         moving, fixed = eqx.partition(perturbation.limit_state, leaves)
-        failures = result.failures._replace(x=None)
-        if name == "pathwise":
-            failures = thin(perturbation.limit_state, failures)
-        slopes, sound = _slopes(moving, fixed, failures, name, scatter)
-        part = contract(slopes, perturbation.tangent) * require(sound, _COMPLAINTS[name])
-        tangent = part if tangent is None else tangent + part
-    return factor * tangent
+        slopes, sound = _ESTIMATORS[name](moving, fixed, failures, batches)
+        require(sound, _COMPLAINTS[name])
+        parts.append(slopes)
+    return contract(eqx.combine(*parts), perturbation.tangent, factor)
 
 
-def needs_pathwise(limit_state: LimitState) -> Any:
-    """A tree of bools like the limit state: True where the score misses the leaf's derivative."""
-    everything = jax.tree.map(lambda _: True, limit_state)
-    return eqx.tree_at(lambda tree: tree.inputs, everything, limit_state.inputs.needs_pathwise())
+@compiled
+def _saw_failure(log_pf: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.isfinite(log_pf) & weights.any()
 
 
 def _assign(perturbation: Perturbation, gradient: str) -> dict[str, Any]:
@@ -74,7 +86,9 @@ def _assign(perturbation: Perturbation, gradient: str) -> dict[str, Any]:
     moves = perturbation.moves
     if gradient == "pathwise":
         return {"pathwise": moves}
-    unseen = needs_pathwise(perturbation.limit_state)
+    limit_state = perturbation.limit_state
+    everything = jax.tree.map(lambda _: True, limit_state)
+    unseen = dataclasses.replace(everything, inputs=limit_state.inputs.needs_pathwise())
     parts = {
         "score": jax.tree.map(lambda move, miss: move and not miss, moves, unseen),
         "pathwise": jax.tree.map(lambda move, miss: move and bool(miss), moves, unseen),
@@ -86,13 +100,3 @@ def _assign(perturbation: Perturbation, gradient: str) -> dict[str, Any]:
             what = "a constant, a random field or a parameter that moves a support"
         raise NoDerivativeError(f"gradient='score' cannot see {what}: use 'auto' or 'pathwise'")
     return parts
-
-
-@functools.partial(jax.jit, static_argnames=("estimator", "scatter"))
-def _slopes(
-    moving: Any, fixed: Any, failures: FailureSample, estimator: str, scatter: bool
-) -> tuple[Any, jax.Array]:
-    terms = _ESTIMATORS[estimator](eqx.combine(moving, fixed), failures)
-    slopes = (total_and_scatter if scatter else total)(terms, moving, fixed)
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)]).all()
-    return slopes, terms.sound & finite

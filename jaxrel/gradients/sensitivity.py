@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
-from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, tie
+from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, freeze, tie
 from jaxrel.gradients.rule import GRADIENTS, log_pf_tangent
 from jaxrel.gradients.table import Sensitivity, label_of
-from jaxrel.gradients.terms import SCATTER_ROWS, relative_variance, spread
+from jaxrel.gradients.terms import batches_for, variances
 from jaxrel.inputs import Inputs
 from jaxrel.inputs.arrays import replace
 from jaxrel.inputs.parameters import _AfterNumbers
 from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.result import Result
+from jaxrel.runtime.compiling import compiled
 
 Values = dict[Any, Any]
 
@@ -46,7 +47,7 @@ def sensitivity(result: Result, problem: Problem, method: str = "auto") -> Sensi
     """
     options.choice("method", method, GRADIENTS)
     _check(result, problem, method)
-    result, everything = _frozen(result), _parameters(problem)
+    result, everything = freeze(result), _parameters(problem)
     reason = "it is not a real number"
     error = NoDerivativeError("the problem has no parameter to differentiate")
     for values in _narrowing(everything, problem.inputs):
@@ -54,8 +55,8 @@ def sensitivity(result: Result, problem: Problem, method: str = "auto") -> Sensi
             rows = _derivatives(result, problem, values, method)
         except NoDerivativeError as refusal:
             error, reason = refusal, str(refusal)
-            continue
-        return _summarise(result, everything, values, rows, method, reason)
+        else:
+            return _summarise(result, everything, values, rows, method, reason)
     raise error
 
 
@@ -76,12 +77,6 @@ def _check(result: Any, problem: Any, method: str) -> None:
         raise ValueError(f"method='score' needs a failure sample, and {result.method} has none")
 
 
-def _frozen(result: Result) -> Result:
-    return jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if options.is_traced(leaf) else leaf, result
-    )
-
-
 def _parameters(problem: Problem) -> Values:
     values: Values = problem.inputs.parameters()
     if problem.params is None:
@@ -93,7 +88,10 @@ def _parameters(problem: Problem) -> Values:
 
 def _narrowing(everything: Values, inputs: Inputs) -> Iterator[Values]:
     """All real parameters; then those of the distribution; then those that the score sees."""
-    real = {name: eqx.filter(own, eqx.is_inexact_array_like) for name, own in everything.items()}
+    real = {
+        name: jax.tree.map(_as_real, eqx.filter(own, eqx.is_inexact_array_like))
+        for name, own in everything.items()
+    }
     others = {entry.name for entry in inputs.layout.entries if entry.kind != "marginal"}
     of_distribution = {
         name: own for name, own in real.items() if name not in others and name is not _PARAMS
@@ -113,28 +111,35 @@ def _narrowing(everything: Values, inputs: Inputs) -> Iterator[Values]:
             yield {name: own for name, own in values.items() if jax.tree.leaves(own)}
 
 
+def _as_real(value: Any) -> jax.Array:
+    real = jnp.result_type(float)
+    return (
+        value.astype(real) if options.is_traced(value) else jax.device_put(np.asarray(value, real))
+    )
+
+
 def _derivatives(result: Any, problem: Problem, values: Values, method: str) -> Values:
-    """For each parameter the rows of `total_and_scatter`; for an approximation, only the first."""
+    """For each parameter the rows of `terms.total`; for an approximation, the derivative."""
     sampled = not hasattr(result, "log_pf_tangent")
+    batches = batches_for(sum(leaf.size for leaf in jax.tree.leaves(values)))
 
     def rule(carried: tuple, perturbation: Perturbation) -> tuple:
         _, result = carried
-        if sampled:
-            rows = log_pf_tangent(result, perturbation, method, scatter=True)
-        else:
-            rows = result.log_pf_tangent(perturbation)[None]
-        return rows, jax.tree.map(jnp.zeros_like, eqx.filter(result, eqx.is_inexact_array))
+        rows = log_pf_tangent(result, perturbation, method, batches)
+        floats = eqx.filter(result, eqx.is_inexact_array)
+        return rows, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), floats)
 
-    def rows(values: Values) -> jax.Array:
+    def rows(values: Values) -> Any:
         of_inputs = {name: own for name, own in values.items() if name is not _PARAMS}
         params = problem.params
         if params is not None and _PARAMS in values:
             params = eqx.combine(values[_PARAMS], params)
         inputs = problem.inputs.with_parameters(of_inputs)
         limit_state = lower(Problem(problem.g, inputs, params, problem.system, problem.on_nan))
-        return tie((jnp.zeros(SCATTER_ROWS if sampled else 1), result), limit_state, rule)[0]
+        blank = np.zeros(2 + batches if sampled else (), jnp.result_type(float))
+        return tie((blank, result), limit_state, rule)[0]
 
-    return jax.jacrev(rows)(jax.tree.map(lambda value: jnp.asarray(value, float), values))
+    return jax.jacrev(rows)(values)
 
 
 def _summarise(
@@ -150,13 +155,13 @@ def _summarise(
         paths = jax.tree.flatten_with_path(tree)[0]
         return [label_of(path) for path, leaf in paths if eqx.is_array_like(leaf)]
 
-    values = in_order(jax.tree.map(lambda value: jnp.asarray(value, float), values))
-    figures = _figures(rows, values, result.log_pf, result.cov)
+    leaves, structure = jax.tree.flatten(values)
+    figures = _figures(jax.tree.leaves(rows), leaves, result.log_pf, result.cov)
     present = set(labels(values))
     missing = tuple(label for label in labels(everything) if label not in present)
     return Sensitivity(
-        **{name: in_order(tree) for name, tree in figures.items()},
-        value=values,
+        **{name: in_order(jax.tree.unflatten(structure, own)) for name, own in figures.items()},
+        value=in_order(values),
         pf=result.pf,
         source=f"{result.method}, {method}",
         unavailable=missing,
@@ -164,29 +169,24 @@ def _summarise(
     )
 
 
-@jax.jit
-def _figures(rows: Values, values: Values, log_pf: jax.Array, cov: jax.Array) -> dict[str, Values]:
+@compiled
+def _figures(rows: list, values: list, log_pf: jax.Array, cov: jax.Array) -> dict[str, list]:
     pf = jnp.exp(log_pf)
 
-    def deviation(variance: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isnan(cov), jnp.nan, jnp.sqrt(jnp.maximum(variance, 0)))
+    def of_parameter(rows: jax.Array, value: jax.Array) -> dict[str, jax.Array]:
+        rows = rows[None] if rows.ndim == value.ndim else rows
+        # A parameter of size 1e-19 has slopes whose squares overflow.
+        unit = jnp.maximum(jnp.abs(rows).max(axis=0), jnp.finfo(rows.dtype).tiny)
+        errors: Any = [unit * jnp.nan] * 2
+        if len(rows) > 1:
+            errors = [unit * jnp.sqrt(jnp.maximum(v, 0)) for v in variances(rows / unit, cov)]
+        of_log_pf, of_pf = (jnp.where(jnp.isnan(cov), jnp.nan, error) for error in errors)
+        return {
+            "gradient": pf * rows[0],
+            "stderr": pf * of_pf,
+            "elasticity": value * rows[0],
+            "elasticity_stderr": jnp.abs(value) * of_log_pf,
+        }
 
-    def scaled(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Rows near 1 and their unit, for a parameter of size 1e-19 has slopes that overflow."""
-        size = jnp.maximum(jnp.abs(rows).max(axis=0), jnp.finfo(rows.dtype).tiny)
-        return (rows if len(rows) > 1 else rows.repeat(3, axis=0)) / size, size
-
-    def stderr(rows: jax.Array) -> jax.Array:
-        rows, size = scaled(rows)
-        return pf * size * deviation(relative_variance(rows, cov))
-
-    def elasticity_stderr(rows: jax.Array, value: jax.Array) -> jax.Array:
-        rows, size = scaled(rows)
-        return jnp.abs(value) * size * deviation(spread(rows))
-
-    return {
-        "gradient": jax.tree.map(lambda rows: pf * rows[0], rows),
-        "stderr": jax.tree.map(stderr, rows),
-        "elasticity": jax.tree.map(lambda rows, value: value * rows[0], rows, values),
-        "elasticity_stderr": jax.tree.map(elasticity_stderr, rows, values),
-    }
+    found = list(map(of_parameter, rows, values))
+    return {name: [figures[name] for figures in found] for name in found[0]}

@@ -3,88 +3,90 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxrel.gradients.autodiff import in_blocks
-from jaxrel.model.limit_state import LimitState
 
-_BATCHES = 512
-SCATTER_ROWS = _BATCHES + 2
+# A standard error from 512 batches is itself within 3%, and one from 32 within 13%.
+_MOST_BATCHES, _FEWEST_BATCHES = 512, 32
+# 32 MB for an array with a derivative for each parameter and row.
+_MOST_ELEMENTS = 2**22
 
 
 class Terms(NamedTuple):
-    """∂ log pf = Σ coefficients · ∂ integrand(limit state, point)."""
+    """∂ log pf = Σ coefficients · ∂ integrand(parameters, point)."""
 
-    integrand: Callable[[LimitState, jax.Array], jax.Array]
-    jacobian: Callable[..., Any]
-    block: int
     points: jax.Array
     coefficients: jax.Array
     weights: jax.Array
     """The share of the failure sample that each row stands for."""
     group: jax.Array
-    sound: jax.Array
+    sound: Any
     """Whether the estimator's assumptions held on this sample."""
 
 
-def total(terms: Terms, moving: Any, fixed: Any) -> Any:
-    """The gradient in the leaves of ``moving``."""
+class Gradient(NamedTuple):
+    """A tree of derivatives, which are NaN unless they are ``sound``."""
 
-    def of_block(points: jax.Array, coefficients: jax.Array, _: jax.Array) -> Any:
-        def weighted(moving: Any) -> jax.Array:
-            limit_state = eqx.combine(moving, fixed)
-            return coefficients @ jax.vmap(terms.integrand, (None, 0))(limit_state, points)
-
-        return terms.jacobian(weighted)(moving)
-
-    return _accumulate(of_block, terms, terms.block)
+    slopes: Any
+    sound: jax.Array
 
 
-def total_and_scatter(terms: Terms, moving: Any, fixed: Any) -> Any:
-    """Along a new first axis: the gradient s, then Σ W·r, then each batch's residual r = T − s·W.
+def batches_for(parameters: int) -> int:
+    """As many batches as there is room for, when each holds a derivative in every parameter."""
+    return min(max(_MOST_ELEMENTS // parameters, _FEWEST_BATCHES), _MOST_BATCHES)
 
-    T is a batch's part of the gradient and W its weight. A batch is a union of the sample's
-    independent groups, so batches are independent too, and there are few enough to hold.
+
+def total(
+    terms: Terms,
+    integrand: Callable[[Any, jax.Array], jax.Array],
+    moving: Any,
+    jacobian: Callable[..., Any],
+    block: int,
+    batches: int,
+) -> Gradient:
+    """The gradient s in ``moving``, from ``block`` points at a time.
+
+    With ``batches``, each leaf gains a first axis: s, then Σ W·r, then each batch's residual
+    r = T − s·W, where T is its part of the gradient and W its weight. A batch is a union of the
+    sample's independent groups, so batches are independent too.
     """
 
-    def of_row(point: jax.Array, coefficient: jax.Array) -> Any:
-        return terms.jacobian(
-            lambda moving: coefficient * terms.integrand(eqx.combine(moving, fixed), point)
-        )(moving)
+    def summed(points: jax.Array, coefficients: jax.Array, _: Any = None) -> Any:
+        return jacobian(lambda m: coefficients @ jax.vmap(integrand, (None, 0))(m, points))(moving)
 
-    def of_block(points: jax.Array, coefficients: jax.Array, group: jax.Array) -> Any:
-        return jax.tree.map(
-            lambda rows: jax.ops.segment_sum(rows, group % _BATCHES, _BATCHES),
-            jax.vmap(of_row)(points, coefficients),
-        )
+    def by_batch(rows: jax.Array, group: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(rows, group % batches, batches)
 
-    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(moving))
-    totals = _accumulate(of_block, terms, max(1, min(terms.block, 2**22 // size)))
-    weights = jax.ops.segment_sum(terms.weights, terms.group % _BATCHES, _BATCHES)
+    def batched(points: jax.Array, coefficients: jax.Array, group: jax.Array) -> Any:
+        each = jax.vmap(summed)(points[:, None], coefficients[:, None])
+        return jax.tree.map(lambda rows: by_batch(rows, group), each)
 
-    def stack(totals: jax.Array) -> jax.Array:
-        gradient = totals.sum(axis=0)
+    def with_residuals(totals: jax.Array) -> jax.Array:
+        gradient, weights = totals.sum(axis=0), by_batch(terms.weights, terms.group)
         residuals = totals - jnp.tensordot(weights, gradient, 0)
         return jnp.concatenate(
             [jnp.stack([gradient, jnp.tensordot(weights, residuals, 1)]), residuals]
         )
 
-    return jax.tree.map(stack, totals)
+    if batches:
+        size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(moving))
+        totals = _accumulate(batched, terms, max(1, min(block, _MOST_ELEMENTS // size)))
+        slopes = jax.tree.map(with_residuals, totals)
+    else:
+        slopes = _accumulate(summed, terms, block)
+    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)]
+    sound = jnp.array([terms.sound, *finite]).all()
+    return Gradient(jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), slopes), sound)
 
 
-def spread(scatter: jax.Array) -> jax.Array:
-    """The variance of the gradient of log pf, from the rows of `total_and_scatter`."""
-    return jnp.sum(scatter[2:] ** 2, axis=0)
-
-
-def relative_variance(scatter: jax.Array, cov: jax.Array) -> jax.Array:
-    """var(pf · s) / pf² from the rows of `total_and_scatter`, by the delta method."""
-    gradient, cross, own = scatter[0], scatter[1], spread(scatter)
+def variances(rows: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """var(s) and, by the delta method, var(pf · s) / pf², from the rows of `total`."""
+    gradient, cross, own = rows[0], rows[1], jnp.sum(rows[2:] ** 2, axis=0)
     # cov is estimated apart from the residuals, so their covariance is held to what is possible.
     bound = jnp.sqrt(own) * cov
-    return own + 2 * gradient * jnp.clip(cross, -bound, bound) + (gradient * cov) ** 2
+    return own, own + 2 * gradient * jnp.clip(cross, -bound, bound) + (gradient * cov) ** 2
 
 
 def _accumulate(of_block: Callable[..., Any], terms: Terms, block: int) -> Any:

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from .arrays import Parameter, namespace
 
 Name = str | int
 
@@ -21,16 +21,26 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]  # of the value that g receives
     start: int  # its first coordinate
     dim: int  # its number of coordinates
+    position: int  # its first place in the vector that g receives from a list
     block: int  # which stack of marginals, or which field, holds it
     offset: int  # its place in that stack, or among the constants
+    conditional: bool = False  # whether it is a marginal that depends on earlier inputs
+
+    @property
+    def label(self) -> str:
+        return self.name if isinstance(self.name, str) else f"x[{self.position}]"
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
-    def coordinates(self) -> range:
-        return range(self.start, self.start + self.dim)
+    def coordinates(self) -> np.ndarray:
+        return np.arange(self.start, self.start + self.dim)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.position, self.position + self.size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,16 +50,9 @@ class Layout:
     entries: tuple[Entry, ...]
     named: bool
 
-    def __hash__(self) -> int:
-        return self._hash
-
     def __reduce__(self) -> tuple:
-        # The cached hash is of strings, so it does not hold in another process.
+        # Programs are filed under its pickle, which must not depend on what has been cached.
         return Layout, (self.entries, self.named)
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.entries, self.named))
 
     @functools.cached_property
     def dim(self) -> int:
@@ -58,61 +61,64 @@ class Layout:
     @functools.cached_property
     def labels(self) -> tuple[str, ...]:
         labels: list[str] = []
-        position = 0
         for entry in self.entries:
-            stem = entry.name if self.named else f"x[{position}]"
+            stem = entry.label
             if entry.kind == "field":
                 labels += [f"{stem}.term[{i}]" for i in range(entry.dim)]
             elif entry.kind == "marginal" and not self.named:
-                labels += [f"x[{position + i}]" for i in range(entry.dim)]
+                labels += [f"x[{i}]" for i in entry.positions]
             elif entry.kind == "marginal":
                 labels += [f"{stem}{list(i) if i else ''}" for i in np.ndindex(entry.shape)]
-            position += entry.size
         return tuple(labels)
 
     @functools.cached_property
     def stack_coordinates(self) -> tuple[np.ndarray, ...]:
         """The coordinates that each stack of marginals transforms."""
         stacks: dict[int, list[int]] = {}
-        for entry in self.entries:
-            if entry.kind == "marginal":
-                stacks.setdefault(entry.block, []).extend(entry.coordinates)
-        return tuple(np.array(stacks[block]) for block in sorted(stacks))
+        for entry in self.of_kind("marginal"):
+            stacks.setdefault(entry.block, []).extend(entry.coordinates)
+        return tuple(map(np.array, stacks.values()))
 
     @functools.cached_property
-    def field_coordinates(self) -> np.ndarray:
-        fields = (entry for entry in self.entries if entry.kind == "field")
-        return np.array([i for entry in fields for i in entry.coordinates], dtype=int)
+    def marginals(self) -> dict[Name, tuple[int, ...]]:
+        """The coordinates that can take dependence, by name and by the label of a component."""
+        entries = [entry for entry in self.of_kind("marginal") if not entry.conditional]
+        found: dict = {self.labels[i]: (i,) for i in self.joinable}
+        return found | {e.name: tuple(e.coordinates.tolist()) for e in entries}
 
     @functools.cached_property
-    def marginal_coordinates(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.dim), self.field_coordinates)
+    def joinable(self) -> tuple[int, ...]:
+        """The coordinates of the marginals that are not conditional."""
+        entries = self.of_kind("marginal")
+        return tuple(i for e in entries if not e.conditional for i in e.coordinates.tolist())
 
-    @functools.cached_property
-    def positions(self) -> tuple[np.ndarray, ...]:
-        """The places of each entry in the vector that ``g`` receives from a list."""
-        ends = np.cumsum([entry.size for entry in self.entries])
-        return tuple(np.split(np.arange(ends[-1]), ends[:-1]))
+    def of_kind(self, kind: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.kind == kind]
+
+    def coordinates_of(self, kind: str) -> np.ndarray:
+        return np.concatenate([np.arange(0), *(e.coordinates for e in self.of_kind(kind))])
 
     def positions_of(self, kind: str) -> np.ndarray:
-        pairs = zip(self.entries, self.positions, strict=True)
-        return np.concatenate([np.zeros(0, int), *(p for e, p in pairs if e.kind == kind)])
-
-    def describe(self, name: Name) -> str:
-        return f"input {name!r}" if isinstance(name, str) else f"input {name} of the list"
+        return np.concatenate([np.arange(0), *(e.positions for e in self.of_kind(kind))])
 
 
-def take(array: Array, columns: np.ndarray) -> Array:
+def describe(name: Name) -> str:
+    """An input as a message calls it."""
+    return f"input {name!r}" if isinstance(name, str) else f"input {name} of the list"
+
+
+def take(array: Parameter, columns: Sequence[int] | np.ndarray) -> Parameter:
     """Columns of the last axis, by a slice where they are evenly spaced."""
+    array = namespace(array).asarray(array)
     steps = set(np.diff(columns).tolist()) or {1}
     if len(columns) and len(steps) == 1 and min(steps) > 0:
         return array[..., int(columns[0]) : int(columns[-1]) + 1 : min(steps)]
-    return array[..., columns]
+    return array[..., np.asarray(columns, int)]
 
 
-def merge(parts: Sequence[Array], columns: Sequence[np.ndarray]) -> Array:
+def merge(parts: Sequence[Parameter], columns: Sequence[Any]) -> Parameter:
     """Put each part at its columns of the last axis; together they cover them all."""
     present = [i for i in range(len(parts)) if len(columns[i])]
     present.sort(key=lambda i: columns[i][0])
-    joined = jnp.concatenate([parts[i] for i in present], axis=-1)
+    joined = namespace(*parts).concatenate([parts[i] for i in present], axis=-1)
     return take(joined, np.argsort(np.concatenate([columns[i] for i in present])))

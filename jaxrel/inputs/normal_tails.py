@@ -15,9 +15,10 @@ from jax.scipy.special import ndtri
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from .log_space import log_rise
+from .log_space import log_rise, polynomial, quick_log
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# Maps the scores onto (0, 1] such that a polynomial of low degree fits the whole tail.
 _KNEE = 5.0
 
 
@@ -28,7 +29,7 @@ def log_pdf(u: Array) -> Array:
 
 @functools.cache
 def _tail_coefficients(degree: int) -> list[float]:
-    """The polynomial P of `_small_tail`, lowest power first."""
+    """The polynomial P of `_scaled_tail`, lowest power first."""
 
     def exact(s: Any) -> Any:
         r = (s + 1) / 2
@@ -37,30 +38,23 @@ def _tail_coefficients(degree: int) -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, degree)).tolist()
 
 
-def _polynomial(coefficients: list, s: Array) -> Array:
-    """Estrin's scheme, whose steps need not wait for one another as Horner's do."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    pairs = [a + b * s for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
-    return _polynomial(pairs + coefficients[2 * len(pairs) :], s * s)
-
-
 @jax.jit
-def _small_tail(a: Array) -> Array:
-    """Φ(−a) = ½ exp(−a²/2) r (1 + (1 − r) P(2r − 1)), with r = k / (k + a), for a ≥ 0.
+def _scaled_tail(a: Array, factor: Array | float = 1.0) -> Array:
+    """factor · Φ(−a) exp(a²/2) = ½ r (1 + (1 − r) P(2r − 1)), with r = k / (k + a), for a ≥ 0.
 
     One formula serves every a, where XLA's ``erfc`` evaluates three and then chooses.
     """
     r = _KNEE / (_KNEE + a)
-    total = _polynomial(_tail_coefficients(21 if r.dtype == jnp.float64 else 9), 2 * r - 1)
+    # The degrees at which the fit reaches the precision's rounding error.
+    total = polynomial(_tail_coefficients(21 if r.dtype == jnp.float64 else 9), 2 * r - 1)
     # Ending on a division keeps XLA from copying the polynomial into each use of the result.
-    return jnp.exp(-0.5 * a * a) * (1 + (1 - r) * total) / (2 + a * (2 / _KNEE))
+    return factor * (1 + (1 - r) * total) / (2 + a * (2 / _KNEE))
 
 
 @jax.custom_jvp
 def tail(u: Array) -> Array:
     """Φ(−u)."""
-    small = _small_tail(jnp.abs(u))
+    small = _scaled_tail(jnp.abs(u), jnp.exp(-0.5 * u * u))
     return jnp.where(u < 0, 1 - small, small)
 
 
@@ -90,12 +84,10 @@ def _log_mills_series(a: Array) -> Array:
 @jax.custom_jvp
 def log_cdf(u: Array) -> Array:
     """log Φ(u)."""
-    a = jnp.abs(u)
-    small = tail(a)
-    far = a > _series_start(u)
-    logarithm = jnp.log(jnp.where(far, a, small))
-    lower = jnp.where(far, log_pdf(a) - logarithm + _log_mills_series(a), logarithm)
-    return jnp.where(u > 0, jnp.log1p(-small), lower)
+    upper, exponent = u > 0, -0.5 * u * u
+    small = _scaled_tail(jnp.abs(u), jnp.where(upper, jnp.exp(exponent), 1.0))
+    logarithm = quick_log(jnp.where(upper, 1 - small, small), jnp.where(upper, -small, small - 1))
+    return jnp.where(upper, logarithm, logarithm + exponent)
 
 
 def _log_cdf_slope(u: Array, log_p: Array) -> Array:
@@ -141,7 +133,7 @@ def to_log_exponential(u: Array) -> Array:
     # Far down, E equals Φ(u) to every digit and would underflow before its logarithm is taken.
     far = u < -9.0
     log_p = log_cdf(jnp.where(far, u, -u))
-    return jnp.where(far, log_p, jnp.log(-log_p))
+    return jnp.where(far, log_p, quick_log(-log_p, -log_p - 1))
 
 
 def from_log_exponential(log_e: Array) -> Array:

@@ -1,22 +1,21 @@
 """The parameters of `Inputs` under the user's names, out of the stacks and back into them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from .arrays import Parameter, as_parameter, flatten_together, replace
-from .coupling import parameter_names
-from .dependence import Copula, Dependence
-from .layout import Entry, Name
-from .marginal import Marginal
-from .nataf import Nataf
-from .stacking import check_constant
+from .arrays import Parameter, as_parameter, flatten_together, labelled, replace
+from .dependence.base import Dependence
+from .dependence.coupling import parameter_names
+from .dependence.nataf import Nataf
+from .fields.random_field import RandomField
+from .layout import Entry, Name, describe
+from .marginals.base import Marginal
+from .stacking import Structure, check_constant, stack_variables
 
-if TYPE_CHECKING:
-    from .joint import Inputs
-
+Joint = TypeVar("Joint", bound=Structure)
 Parameters = dict[Name, dict[str, Parameter]]
 
 
@@ -30,63 +29,39 @@ class _AfterNumbers(str):
         return not isinstance(other, str) or str(self) > str(other)
 
 
-def _of_dependence(inputs: "Inputs", model: Dependence) -> dict[str, Parameter]:
+def _of_dependence(inputs: Structure, model: Any) -> dict[str, Parameter]:
+    if model.live is not None:
+        return {}
     if not isinstance(model, Nataf):
-        return model._parameters()
-    pearson: Any = model.pearson(inputs)
+        return dict(model.given)
+    pearson: Any = model.pearson(inputs.stacks, inputs.layout)
     pearson = pearson if isinstance(pearson, jax.core.Tracer) else np.asarray(pearson, np.float64)
     if model.pairs is None:
         return {"upper": pearson}
-    labels = [inputs.labels[column] for column in model.columns]
+    labels = [inputs.layout.labels[column] for column in model.columns]
     return {f"{labels[i]}, {labels[j]}": pearson[k] for k, (i, j) in enumerate(model.pairs)}
 
 
-def _refit(inputs: "Inputs", values: Parameters) -> tuple[Dependence, ...]:
-    models: list[Dependence] = []
-    names = parameter_names(inputs.dependence)
-    for name, model, columns in zip(names, inputs.dependence, inputs.coupled, strict=True):
-        if isinstance(model, Nataf):
-            own = list(values[name].values())
-            models.append(model.fitted(inputs, flatten_together(own, list(map(np.shape, own)))))
-        elif isinstance(model, Copula):
-            models.append(copula := model._with_parameters(values[name]))
-            copula._check(len(columns))
-    return tuple(models)
+def _of_variable(variable: Any) -> dict[str, Parameter]:
+    marginal = variable.marginal if isinstance(variable, RandomField) else variable
+    return marginal._parameters() if isinstance(marginal, Marginal) else {"value": variable}
 
 
-def _cut(stacked: Parameter, entry: Entry) -> Parameter:
-    return stacked[entry.offset : entry.offset + entry.size].reshape(entry.shape)
-
-
-def _own_share(stack: Marginal, values: dict[str, Parameter], entry: Entry) -> dict[str, Parameter]:
-    if not stack._is_stackable():
-        return values
-    return {name: _cut(value, entry) for name, value in values.items()}
-
-
-def read_parameters(inputs: "Inputs") -> Parameters:
+def read_parameters(inputs: Structure) -> Parameters:
     """See `Inputs.parameters`."""
-    stacked = [stack._parameters() for stack in inputs.stacks]
-    found: Parameters = {}
-    for entry in inputs.layout.entries:
-        if entry.kind == "constant":
-            found[entry.name] = {"value": _cut(inputs.constants, entry)}
-        elif entry.kind == "field":
-            found[entry.name] = inputs.fields[entry.block]._parameters()
-        elif stacked[entry.block]:
-            found[entry.name] = _own_share(inputs.stacks[entry.block], stacked[entry.block], entry)
+    found = {entry.name: _of_variable(inputs._variable(entry)) for entry in inputs.layout.entries}
     for name, model in zip(parameter_names(inputs.dependence), inputs.dependence, strict=True):
         found[name if inputs.layout.named else _AfterNumbers(name)] = _of_dependence(inputs, model)
     return {name: values for name, values in found.items() if values}
 
 
-def _overlay(inputs: "Inputs", changes: Mapping[Any, Mapping[str, Any]]) -> Parameters:
+def _overlay(inputs: Structure, changes: Mapping[Any, Mapping[str, Any]]) -> Parameters:
     """The present parameters with the changes laid over them, in the same shapes."""
     values = read_parameters(inputs)
     for name, new in changes.items():
         if name not in values:
             raise ValueError(f"there are no parameters under {name!r}; choose from {list(values)}")
-        label = inputs.layout.describe(name)
+        label = describe(name)
         if not isinstance(new, Mapping):
             raise TypeError(f"{label} takes a dict with keys among {list(values[name])}")
         for key, value in new.items():
@@ -99,47 +74,46 @@ def _overlay(inputs: "Inputs", changes: Mapping[Any, Mapping[str, Any]]) -> Para
     return values
 
 
-def _refill(inputs: "Inputs", block: int, entries: list[Entry], values: Parameters) -> Marginal:
-    stack = inputs.stacks[block]
-    if not stack._parameters():
-        return stack
-    own = [values[entry.name] for entry in entries]
-    joined = own[0]
-    if stack._is_stackable():
-        shapes = [entry.shape for entry in entries]
-        joined = {key: flatten_together([v[key] for v in own], shapes) for key in joined}
-    refilled = stack._with_parameters(joined)
+def _changed(inputs: Structure, entry: Entry, values: dict[str, Parameter]) -> Any:
+    if entry.kind == "marginal":
+        return inputs.stacks[entry.block]._with_parameters(values)
+    if entry.kind == "field":
+        marginal = inputs.fields[entry.block].marginal._with_parameters(values)
+        with labelled(describe(entry.name)):
+            marginal._check()
+        return replace(inputs.fields[entry.block], marginal=marginal)
+    check_constant(values["value"], describe(entry.name))
+    return values["value"]
+
+
+def _refit(
+    inputs: Structure, model: Any, own: tuple[int, ...], values: dict[str, Parameter]
+) -> Dependence:
+    if model.live is not None:
+        return model
+    if isinstance(model, Nataf):
+        pearson = flatten_together(list(values.values()), list(map(np.shape, values.values())))
+        return model.fitted(inputs.stacks, inputs.layout, pearson)
+    return replace(model, given=values)._joining([inputs.layout.labels[column] for column in own])
+
+
+def write_parameters(inputs: Joint, changes: Mapping[Any, Mapping[str, Any]]) -> Joint:
+    """See `Inputs.with_parameters`."""
+    values, layout = _overlay(inputs, changes), inputs.layout
+    variables = {e.name: _changed(inputs, e, values.get(e.name, {})) for e in layout.entries}
+    _, stacks, constants, fields = stack_variables(variables)
     try:
-        refilled._check()
+        for stack in stacks:
+            stack._check()
     except ValueError:
         # Only now is it worth going through them one by one, to name the culprit.
-        for entry, given in zip(entries, own, strict=True):
-            try:
-                stack._with_parameters(given)._check()
-            except ValueError as error:
-                raise ValueError(f"{inputs.layout.describe(entry.name)}: {error}") from None
+        for entry in layout.of_kind("marginal"):
+            with labelled(describe(entry.name)):
+                variables[entry.name]._check()
         raise
-    return refilled
-
-
-def write_parameters(inputs: "Inputs", changes: Mapping[Any, Mapping[str, Any]]) -> "Inputs":
-    """See `Inputs.with_parameters`."""
-    values = _overlay(inputs, changes)
-    members: list[list[Entry]] = [[] for _ in inputs.stacks]
-    constants, fields = [], []
-    for entry in inputs.layout.entries:
-        if entry.kind == "marginal":
-            members[entry.block].append(entry)
-        elif entry.kind == "field":
-            try:
-                own = values.get(entry.name, {})
-                fields.append(inputs.fields[entry.block]._with_parameters(own))
-            except ValueError as error:
-                raise ValueError(f"{inputs.layout.describe(entry.name)}: {error}") from None
-        else:
-            constants.append(values[entry.name]["value"])
-            check_constant(constants[-1], inputs.layout.describe(entry.name))
-    stacks = tuple(_refill(inputs, i, entries, values) for i, entries in enumerate(members))
-    joined = flatten_together(constants, [c.shape for c in constants]) if constants else None
-    changed = replace(inputs, stacks=stacks, constants=joined, fields=tuple(fields))
-    return replace(changed, dependence=_refit(changed, values))
+    inputs = replace(inputs, stacks=stacks, constants=constants, fields=fields)
+    models = zip(parameter_names(inputs.dependence), inputs.dependence, inputs.coupled, strict=True)
+    dependence = tuple(
+        _refit(inputs, model, own, values.get(name, {})) for name, model, own in models
+    )
+    return replace(inputs, dependence=dependence)

@@ -1,67 +1,82 @@
 """Join marginals of one kind, so that a thousand of them trace and compile as one."""
 
+import collections
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any
 
+import equinox as eqx
 import jax
-import numpy as np
 
 from .adapters import adapt
-from .arrays import Parameter, as_parameter, flatten_together, known
-from .field import RandomField
-from .layout import Entry, Layout, Name
-from .marginal import Marginal
+from .arrays import Parameter, as_parameter, fails, flatten_together, labelled
+from .conditional import Conditional, Dependent
+from .dependence.base import Dependence
+from .dependence.coupling import Columns
+from .fields.random_field import RandomField
+from .layout import Entry, Layout, Name, describe
+from .marginals.base import Marginal
 
 
-class Stacked(NamedTuple):
-    """The user's variables, sorted by what they are."""
+class Structure(eqx.Module):
+    """What `Inputs` holds: the user's variables sorted by what they are, and their dependence."""
 
-    layout: Layout
     stacks: tuple[Marginal, ...]
-    constants: Parameter | None
+    constants: Parameter
     fields: tuple[RandomField, ...]
+    dependence: tuple[Dependence, ...]
+    coupled: tuple[Columns, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+
+    def _variable(self, entry: Entry) -> Any:
+        """One input by itself: a marginal, a field or a constant."""
+        if entry.kind == "field":
+            return self.fields[entry.block]
+        block = self.constants if entry.kind == "constant" else self.stacks[entry.block]
+        if entry.kind == "marginal" and not block._is_stackable():
+            return block
+        own = slice(entry.offset, entry.offset + entry.size)
+        return jax.tree.map(lambda leaf: leaf[own].reshape(entry.shape), block)
 
 
-def stack_variables(variables: Any) -> Stacked:
-    """Read a dict or a list of marginals, fields and constants."""
-    named = isinstance(variables, Mapping)
+def stack_variables(variables: Mapping[Name, Any]) -> tuple[tuple[Entry, ...], tuple, Any, tuple]:
+    """The entries of some variables, then their stacks of marginals, constants and fields."""
     entries: list[Entry] = []
-    kinds: dict[Hashable, int] = {}
-    members: list[list[Marginal]] = []
-    filled: list[int] = []
-    constants: list[Parameter] = []
+    start, position = 0, 0
+    blocks: dict[Hashable, int] = {}
+    stacks = collections.defaultdict(list)
     fields: list[RandomField] = []
-    dim = n_constants = 0
-    for name, value in _items(variables):
-        value = _interpret(value, f"input {name!r}" if named else f"input {name} of the list")
+    constants, filled = [], collections.Counter[Hashable]()
+    for name, value in variables.items():
+        kind: Any
+        if isinstance(value, Conditional):
+            with labelled(describe(name)):
+                value = Dependent(value, entries, named=isinstance(name, str))
         if isinstance(value, Marginal):
-            kind = jax.tree.structure(value) if value._is_stackable() else name
-            block = kinds.setdefault(kind, len(kinds))
-            if block == len(members):
-                members.append([])
-                filled.append(0)
-            shape = value.shape
-            entry = Entry(name, "marginal", shape, dim, math.prod(shape), block, filled[block])
-            members[block].append(value)
-            filled[block] += entry.dim
+            likeness = jax.tree.structure(value) if value._is_stackable() else name
+            kind, shape, block = "marginal", value._shape, blocks.setdefault(likeness, len(blocks))
+            dim = math.prod(shape)
+            stacks[block].append(value)
         elif isinstance(value, RandomField):
-            entry = Entry(name, "field", value.shape, dim, value.dim, len(fields), 0)
+            kind, shape, block, dim = "field", value.shape, len(fields), value.dim
             fields.append(value)
         else:
-            entry = Entry(name, "constant", value.shape, dim, 0, 0, n_constants)
+            kind, shape, block, dim = "constant", value.shape, 0, 0
             constants.append(value)
-            n_constants += entry.size
-        entries.append(entry)
-        dim += entry.dim
-    if dim == 0:
+        place = (start, dim, position, block, filled[kind, block])
+        entries.append(Entry(name, kind, shape, *place, isinstance(value, Dependent)))
+        filled[kind, block] += math.prod(shape)
+        start, position = start + dim, position + math.prod(shape)
+    joined = flatten_together(constants, [c.shape for c in constants]) if constants else None
+    return tuple(entries), tuple(map(_stack, stacks.values())), joined, tuple(fields)
+
+
+def read_variables(variables: Any) -> dict[Name, Any]:
+    """The user's dict or list as marginals, fields and constants, by name or by position."""
+    found = {name: _interpret(value, describe(name)) for name, value in _items(variables)}
+    if not any(isinstance(value, Marginal | RandomField | Conditional) for value in found.values()):
         raise ValueError("variables must hold at least one random variable, such as a Normal")
-    return Stacked(
-        Layout(tuple(entries), named),
-        tuple(_stack(marginals) for marginals in members),
-        flatten_together(constants, [c.shape for c in constants]) if constants else None,
-        tuple(fields),
-    )
+    return found
 
 
 def _items(variables: Any) -> list[tuple[Name, Any]]:
@@ -80,17 +95,17 @@ def _items(variables: Any) -> list[tuple[Name, Any]]:
 
 
 def _interpret(value: Any, label: str) -> Any:
-    if isinstance(value, RandomField):
+    if isinstance(value, RandomField | Conditional):
         return value
     if (marginal := adapt(value, label)) is not None:
-        if 0 in marginal.shape:
-            raise ValueError(f"{label} is empty: its parameters have shape {marginal.shape}")
+        if 0 in marginal._shape:
+            raise ValueError(f"{label} is empty: its parameters have shape {marginal._shape}")
         return marginal
     try:
         constant = as_parameter(value, label)
     except TypeError:
         raise TypeError(
-            f"{label} must be a marginal, a RandomField, a continuous SciPy, NumPyro or "
+            f"{label} must be a marginal, a Conditional, a RandomField, a SciPy, NumPyro or "
             f"TensorFlow Probability distribution, or a number; got {value!r}"
         ) from None
     check_constant(constant, label)
@@ -99,13 +114,12 @@ def _interpret(value: Any, label: str) -> Any:
 
 def check_constant(constant: Parameter, label: str) -> None:
     """Refuse a constant that is known to be NaN."""
-    value = known(constant)
-    if value is not None and np.isnan(value).any():
+    if fails(constant == constant):
         raise ValueError(f"{label} is a constant that is NaN")
 
 
-def _stack(marginals: Sequence[Marginal]) -> Marginal:
+def _stack(marginals: list[Marginal]) -> Marginal:
     if not marginals[0]._is_stackable():
         return marginals[0]
-    shapes = [marginal.shape for marginal in marginals]
+    shapes = [marginal._shape for marginal in marginals]
     return jax.tree.map(lambda *leaves: flatten_together(leaves, shapes), *marginals)

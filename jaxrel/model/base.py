@@ -24,6 +24,7 @@ class Model(eqx.Module):
     """``g`` with its parameters bound, as a pytree whose leaves are arrays."""
 
     differentiable: ClassVar[bool]
+    """Whether it is written in JAX. If not, an eager analysis calls ``run`` as plain Python."""
 
     @property
     @abc.abstractmethod
@@ -39,6 +40,11 @@ class Model(eqx.Module):
         """The components' values at one point, for autodiff."""
 
     @property
+    def footprint(self) -> int:
+        """The number of elements in the largest array that JAX holds for one point."""
+        return 1
+
+    @property
     def workers(self) -> int:
         """How many runs can be made at the same time."""
         return 1
@@ -47,6 +53,11 @@ class Model(eqx.Module):
     def hides_components(self) -> bool:
         """Whether the problem is a system, but the model gives only its combined value."""
         return False
+
+    @property
+    def recognised(self) -> str | None:
+        """In words, the system whose components it returns, if that was found in a formula."""
+        return None
 
     def release(self) -> None:
         """The analysis is over: close what was held open for it."""

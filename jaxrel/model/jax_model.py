@@ -1,15 +1,19 @@
 """A limit state written in JAX."""
 
+import functools
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
 
 from jaxrel.model.base import Model, Runs
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import as_real_array, check_output_shape
-from jaxrel.model.tracing import TracedFunction, trace
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.tracing import TracedFunction, trace
 
-_BLOCK_ELEMENTS = 2**22
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -19,9 +23,10 @@ _NOT_TRACEABLE = (
 
 
 class JaxModel(Model):
-    """A traced ``g``, vectorised over blocks small enough to bound its memory."""
+    """A traced ``g``."""
 
     function: TracedFunction
+    may_recognise: bool = eqx.field(static=True)
     differentiable: ClassVar[bool] = True
 
     @property
@@ -31,17 +36,23 @@ class JaxModel(Model):
     def at(self, x: Any) -> jax.Array:
         return self.function(x)
 
+    @property
+    def footprint(self) -> int:
+        return self.function.footprint
+
+    @compiled
     def run(self, x: Any, active: jax.Array) -> Runs:
-        n = len(active)
-        limit = max(1, _BLOCK_ELEMENTS // self.function.footprint)
-        if n <= limit:
-            return Runs(jax.vmap(self.at)(x), n, 0)
-        # A block that divides the batch leaves no remainder to compile g a second time for.
-        block = next((size for size in range(limit, limit // 4, -1) if n % size == 0), limit)
-        return Runs(jax.lax.map(self.at, x, batch_size=block), n, 0)
+        # A callback need not say how it is to be vectorised.
+        vectorises = self.function.program.vectorises
+        every = jax.vmap(self.at) if vectorises else functools.partial(jax.lax.map, self.at)
+        # The branch also keeps XLA from computing g again for each use of its values.
+        idle = jnp.full((len(active), self.n_components), jnp.inf, float)
+        wanted = active.any()
+        values = jax.lax.cond(unvmap_any(wanted), every, lambda _: idle, x)
+        return Runs(values, len(active) * wanted, 0)
 
 
-def trace_model(problem: Problem, example: Any) -> JaxModel:
+def trace_model(problem: Problem, example: Any, slopes: bool) -> JaxModel:
     """Trace the problem's ``g`` on a point shaped like ``example``, and check what it returns."""
     arguments = () if problem.params is None else (problem.params,)
 
@@ -51,7 +62,7 @@ def trace_model(problem: Problem, example: Any) -> JaxModel:
         return value.reshape(-1)
 
     try:
-        return JaxModel(trace(components, example))
+        return JaxModel(trace(components, example, slopes=slopes), problem.recognise)
     except _NOT_TRACEABLE as error:
         raise TypeError(
             "JAX cannot trace g: it calls NumPy, math or float() on an input, or branches on one "

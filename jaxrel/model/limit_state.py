@@ -1,22 +1,29 @@
 """G(u) = g(inputs.from_normal(u)): the one function that every method works on."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxrel.errors import ModelError
 from jaxrel.inputs import Inputs
-from jaxrel.model.base import ExternalModel, Model
+from jaxrel.model.base import ExternalModel, Model, Runs
 from jaxrel.model.jax_model import trace_model
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import System, combine
-from jaxrel.result import Tally
+from jaxrel.options import is_traced
+from jaxrel.runtime.compiling import compiled, is_within_step
+from jaxrel.runtime.devices import gathered, map_rows
+from jaxrel.runtime.loops import peek, scan
+from jaxrel.runtime.tally import Tally
 
 _VALUES_SHOWN = 20
+# 32 MB an array, which leaves room for the dozens that a solver holds at once.
+_BLOCK_ELEMENTS = 2**22
 
 
 class Points(NamedTuple):
@@ -28,15 +35,20 @@ class Points(NamedTuple):
     """Shape (points, components); the second axis is empty unless the problem is a system."""
 
 
-class LimitState(eqx.Module):
+# Not an Equinox module, whose methods take 100 µs to bind: this is called at every step.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LimitState:
     """A problem as the estimators see it. Its leaves are every number that it was built from."""
 
     inputs: Inputs
     model: Model
-    system: System = eqx.field(static=True)
-    on_nan: str = eqx.field(static=True)
+    system: System = dataclasses.field(metadata={"static": True})
+    on_nan: str = dataclasses.field(metadata={"static": True})
+    mesh: Mesh | None = dataclasses.field(metadata={"static": True}, default=None)
+    """The devices among which each batch is divided."""
 
-    @property
+    @functools.cached_property
     def dim(self) -> int:
         """The number of standard normal coordinates."""
         return self.inputs.dim
@@ -54,36 +66,133 @@ class LimitState(eqx.Module):
         value = combine(self.system, jax.lax.stop_gradient(components))
         return jnp.where(jnp.isnan(value), value, components[jnp.abs(components - value).argmin()])
 
+    @functools.cached_property
+    def footprint(self) -> int:
+        """The number of elements in the largest array that one point needs."""
+        return max(self.model.footprint, sum(entry.size for entry in self.inputs.layout.entries))
+
+    @property
+    def recognised(self) -> str | None:
+        """The system in words, if it was found in the formula and not declared."""
+        return self.model.recognised
+
+    @property
+    def shown_components(self) -> int:
+        """The width of ``Points.components``."""
+        return 0 if self.system is None else self.model.n_components
+
+    @functools.cached_property
+    def needs_host(self) -> bool:
+        """Whether evaluating it runs Python: a black box, or another library's distribution."""
+        return not self.model.differentiable or self.inputs.needs_host
+
     def evaluate(
-        self, u: jax.Array, tally: Tally, active: jax.Array | None = None
+        self, u: jax.Array, tally: Tally, active: Any = None, strict: Any = np.True_
     ) -> tuple[Points, Tally]:
         """G on a batch, counted, with a NaN made -inf under ``on_nan="fail"`` and +inf otherwise.
 
         Points that are not ``active`` get +inf. A black box skips them; a JAX function cannot, so
         they are counted. Under ``on_nan="error"`` a NaN sets ``tally.halted``, on which every loop
-        must stop; a black box then makes no further run.
+        must stop, unless it is not ``strict``; a black box then makes no further run.
         """
-        active = jnp.ones(len(u), bool) if active is None else active
-        components, tally = self.probe(u, tally, active)
-        missing = jnp.isnan(components)
-        undefined = missing.any(axis=1) & active
-        tally = tally.record_nan(u, undefined, halt=self.on_nan == "error")
-        components = jnp.where(missing, -jnp.inf if self.on_nan == "fail" else jnp.inf, components)
-        components = jnp.where(active[:, None], components, jnp.inf)
-        shown = components if self.system is not None else components[:, :0]
-        return Points(u, combine(self.system, components), shown), tally
+        value, components, tally = self._call(_evaluate, _fused, u, tally, active, strict)
+        return Points(u, value, components), tally
 
-    def probe(self, u: jax.Array, tally: Tally, active: jax.Array) -> tuple[jax.Array, Tally]:
+    def probe(self, u: jax.Array, tally: Tally, active: Any = None) -> tuple[jax.Array, Tally]:
         """The components' values on a batch, counted, with NaN left in for a search to avoid."""
-        runs = self.model.run(self.inputs.from_normal(u), active & ~tally.halted)
-        tally = tally._replace(halted=tally.halted | runs.halted)
-        return runs.values, tally.add(calls=runs.evaluated, reused=runs.reused)
+        return self._call(_probe, _fused_probe, u, tally, active)
+
+    def _call(
+        self, in_steps: Any, fused: Any, u: Any, tally: Tally, active: Any, *rest: Any
+    ) -> Any:
+        active = np.ones(len(u), bool) if active is None else active
+        found = (in_steps if self.needs_host else fused)(self, u, tally, active, *rest)
+        return found if self.mesh is None else gathered(found)
 
     def raise_if_halted(self, tally: Tally) -> None:
         """Outside ``jit``, turn a halted tally into a ``ModelError`` that names the point."""
         if not tally.halted:
             return
         raise self.model.last_error() or model_error(self.inputs.from_normal(tally.first_nan))
+
+
+def _evaluate(limit_state: LimitState, u: Any, tally: Tally, active: Any, strict: Any) -> tuple:
+    components, tally = _probe(limit_state, u, tally, active)
+    rules = (limit_state.system, limit_state.on_nan, strict)
+    return _classified(components, u, tally, active, rules)
+
+
+@compiled
+def _classified(
+    components: jax.Array, u: jax.Array, tally: Tally, active: Any, rules: tuple
+) -> tuple[jax.Array, jax.Array, Tally]:
+    missing, (system, on_nan, strict) = jnp.isnan(components), rules
+    tally = tally.record_nan(u, missing.any(axis=1) & active, strict & (on_nan == "error"))
+    components = jnp.where(missing, -jnp.inf if on_nan == "fail" else jnp.inf, components)
+    components = jnp.where(active[:, None], components, jnp.inf)
+    shown = components if system is not None else components[:, :0]
+    return combine(system, components), shown, tally
+
+
+def _probe(
+    limit_state: LimitState, u: jax.Array, tally: Tally, active: Any
+) -> tuple[jax.Array, Tally]:
+    """Run the model on blocks of rows small enough to bound memory."""
+    model, n = limit_state.model, len(u)
+    most = max(model.workers, _BLOCK_ELEMENTS // limit_state.footprint)
+    if n <= most:
+        return _run(limit_state, u, tally, active)
+    # A block that divides the batch leaves no remainder to compile g a second time for.
+    size = next((size for size in range(most, most // 4, -1) if n % size == 0), most)
+
+    def block(state: tuple[Any, Tally]) -> tuple[tuple[Any, Tally], jax.Array]:
+        start, tally = state
+        own_u, own_active = _rows((u, active), start, size)
+        values, tally = _run(limit_state, own_u, tally, own_active)
+        return (start + np.int32(size), tally), values
+
+    (start, tally), blocks = scan(block, (np.int32(0), tally), n // size)
+    rest = blocks[0, :0]
+    if n % size:
+        own_u, own_active = _rows((u, active), start, n % size)
+        rest, tally = _run(limit_state, own_u, tally, own_active)
+    return jnp.concatenate([*blocks.reshape(1, -1, rest.shape[1]), rest]), tally
+
+
+@compiled
+def _rows(arrays: Any, start: Any, size: int) -> Any:
+    return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size), arrays)
+
+
+def _run(
+    limit_state: LimitState, u: jax.Array, tally: Tally, active: Any
+) -> tuple[jax.Array, Tally]:
+    model, x = limit_state.model, limit_state.inputs.from_normal(u)
+    if not (is_traced((tally, active)) or is_within_step()):
+        tally, active = peek(tally), np.asarray(active)
+    active = active & ~tally.halted
+    if limit_state.mesh is None:
+        runs = model.run(x, active)
+    else:
+        runs = Runs(gathered(_spread(model, x, active, limit_state.mesh)), len(u), 0)
+    runs = peek(runs)
+    tally = tally._replace(halted=tally.halted | runs.halted)
+    return runs.values, tally.add(calls=runs.evaluated, reused=runs.reused)
+
+
+@compiled
+def _spread(model: Model, x: Any, active: jax.Array, mesh: Mesh) -> jax.Array:
+    # Rows that do not divide evenly run apart, since padding would spend calls.
+    even, parts = len(active) // mesh.size * mesh.size, []
+    if even:
+        rows = jax.tree.map(lambda leaf: leaf[:even], (x, active))
+        parts.append(map_rows(mesh, lambda r, m: m.run(*r).values, rows, model))
+    if even < len(active):
+        parts.append(model.run(*jax.tree.map(lambda leaf: leaf[even:], (x, active))).values)
+    return jnp.concatenate(parts)
+
+
+_fused, _fused_probe = compiled(_evaluate), compiled(_probe)
 
 
 def model_error(x: Any, cause: Exception | None = None) -> ModelError:
@@ -97,8 +206,11 @@ def model_error(x: Any, cause: Exception | None = None) -> ModelError:
     return error
 
 
-def lower(problem: Problem) -> LimitState:
-    """The limit state of a problem. Call it once an analysis: it traces ``g``."""
+def lower(problem: Problem, slopes: bool = True) -> LimitState:
+    """The limit state of a problem. Call it once an analysis: it traces ``g``.
+
+    Without ``slopes`` the method promises not to differentiate G in u.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a jaxrel.Problem, not {type(problem).__name__}")
     if problem.inputs.dim == 0:
@@ -107,7 +219,9 @@ def lower(problem: Problem) -> LimitState:
     if isinstance(g, ExternalModel):
         model = g.bind(problem)
     else:
-        model = trace_model(problem, example_point(problem.inputs))
+        model = trace_model(
+            problem, example_point(problem.inputs), slopes or is_traced(problem.inputs)
+        )
     system = None if model.hides_components else problem.system
     return LimitState(problem.inputs, model, system, problem.on_nan)
 

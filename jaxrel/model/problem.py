@@ -25,9 +25,11 @@ class Problem(eqx.Module):
             dict, and a vector if they are a list.
         inputs: ``Inputs``, or the dict or list of marginals to make them from.
         params: Any pytree. If given, the call is ``g(x, params)``.
-        system: ``"series"``, ``"parallel"`` or cut sets such as ``[[0, 1], [2]]``; ``g`` then
-            returns one value a component.
+        system: ``"series"``, ``"parallel"``, ``AtLeast(k)`` or cut sets such as
+            ``[[0, 1], [2]]``; ``g`` then returns one value a component.
         on_nan: What a NaN from ``g`` means: ``"error"``, ``"fail"`` or ``"safe"``.
+        recognise: Let a method that gains by components take them from a ``min``, ``max`` or
+            ``abs`` in the formula of ``g``. Its result's ``recognised`` then says what it found.
 
     >>> import jaxrel as rel
     >>> inputs = {"R": rel.Normal(mean=7.0, std=1.0), "S": rel.Normal(mean=1.0, std=1.0)}
@@ -40,6 +42,7 @@ class Problem(eqx.Module):
     params: Any
     system: System = eqx.field(static=True)
     on_nan: str = eqx.field(static=True)
+    recognise: bool = eqx.field(static=True, default=True)
 
     def __init__(
         self,
@@ -48,6 +51,8 @@ class Problem(eqx.Module):
         params: Any = None,
         system: Any = None,
         on_nan: str = "error",
+        *,
+        recognise: bool = True,
     ) -> None:
         if not callable(g):
             raise TypeError(f"g must be a function or a BlackBox, not {type(g).__name__}")
@@ -58,6 +63,9 @@ class Problem(eqx.Module):
         self.params = params
         self.system = parse_system(system)
         self.on_nan = options.choice("on_nan", on_nan, ("error", "fail", "safe"))
+        if not isinstance(recognise, bool):
+            raise TypeError(f"recognise must be True or False, not {recognise!r}")
+        self.recognise = recognise
 
     @property
     def g(self) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, RED, NothingToDraw
 
 _Z95 = 1.96
+# So many bars still fit a quarter of the summary's page.
 _MOST = 15
 
 
@@ -29,9 +30,7 @@ def importance(result: Any, problem: Problem, *, most: int = _MOST, ax: Any = No
         ax: The axes to draw on.
     """
     canvas.check_result(result)
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jaxrel.Problem, not {type(problem).__name__}")
-    canvas.check_inputs(result, problem.inputs)
+    canvas.check_problem(problem, result)
     label, sample = "importance factor", getattr(result, "failures", None)
     if hasattr(result, "importance"):
         shares, errors = np.asarray(result.importance), np.full(problem.inputs.dim, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel import options
 from jaxrel.errors import import_extra
-from jaxrel.inputs import Inputs
+from jaxrel.model.problem import Problem
 from jaxrel.result import Outcome
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
@@ -50,10 +50,16 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def check_inputs(result: Any, inputs: Inputs) -> None:
-    """Refuse the result of a problem with another number of variables."""
-    if (dim := len(result.tally.first_nan)) != inputs.dim:
-        raise ValueError(f"result has {dim} random variables, but problem has {inputs.dim}")
+def check_problem(problem: Any, result: Any) -> None:
+    """Refuse what is not a problem, or a result that is not of one with as many variables."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxrel.Problem, not {type(problem).__name__}")
+    if result is not None:
+        check_result(result)
+        if (dim := len(result.tally.first_nan)) != problem.inputs.dim:
+            raise ValueError(
+                f"result has {dim} random variables, but problem has {problem.inputs.dim}"
+            )
 
 
 def pick(variables: Any, labels: Sequence[str], least: int = 1) -> list[int]:

@@ -9,7 +9,9 @@ import numpy as np
 from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, RED, NothingToDraw
 
+# An early estimate can be far off, and would squeeze the last ones into a line.
 _DECADES_SHOWN = 3
+# An optimum lies on its target to within about this, on either side.
 _BETA_TOLERANCE = 0.01
 
 
@@ -46,11 +48,7 @@ def convergence(result: Any, *, reference: float | None = None, ax: Any = None) 
     ax.fill_between(calls, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label=band)
     if reference is not None:
         ax.axhline(reference, color="black", linewidth=0.8, linestyle="dotted", label="reference")
-    reach = np.abs(ends - final)[:, None]
-    last = int(result.tally.calls)
-    ax.errorbar(
-        last, final, reach, fmt="s", ms=4, color=RED, capsize=4, label="result, 95% interval"
-    )
+    _answer(ax, int(result.tally.calls), final, result, "result")
     ax.set(xlabel="runs of g", ylabel="quantile" if is_quantile else "pf", title="Convergence")
     ax.legend(**canvas.LEGEND)
     return ax
@@ -76,8 +74,7 @@ def levels(result: Any, *, ax: Any = None) -> Any:
     ax = canvas.axes(ax)
     ax.semilogy(threshold[kept], probability[kept], "o-", ms=4, color=BLUE, label="levels")
     if (pf := float(result.pf)) > 0:
-        reach = np.abs(np.array(result.interval(), float) - pf)[:, None]
-        ax.errorbar(0, pf, reach, fmt="s", ms=4, color=RED, capsize=4, label="pf, 95% interval")
+        _answer(ax, 0, pf, result, "pf")
     ax.xaxis.set_inverted(True)
     ax.set(
         xlabel="width σ of the smoothed level" if smoothed else "threshold on g",
@@ -106,16 +103,18 @@ def design_path(
     paths = _columns(history.design)
     names = list(paths)
     chosen = names[:2] if variables is None else [names[i] for i in canvas.pick(variables, names)]
-    excess = np.asarray(history.beta) - np.asarray(result.target)
+    # An objective's pf has no target; where none has, β itself is drawn.
+    held, betas = np.isfinite(result.target), np.vstack([history.beta, result.beta])
+    excess = (betas - np.asarray(result.target))[:, held]
     final = _columns(jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.design))
     ax = canvas.axes(ax)
     if len(chosen) == 1:
-        chosen.append("least β − target")
-        paths[chosen[1]] = excess.min(axis=1)
-        final[chosen[1]] = np.min(np.asarray(result.beta) - np.asarray(result.target))
+        chosen.append("least β − target" if held.any() else "least β")
+        least = (excess if held.any() else betas).min(axis=1, initial=np.inf)
+        paths[chosen[1]], final[chosen[1]] = least[:-1], least[-1]
         ax.axhline(0, color="black", linewidth=0.8)
     across, up = (paths[name] for name in chosen)
-    safe = (excess >= -_BETA_TOLERANCE).all(axis=1)
+    safe = (excess[:-1] >= -_BETA_TOLERANCE).all(axis=1)
     ax.plot(across, up, color=canvas.GREY, linewidth=0.8)
     ax.plot(across[safe], up[safe], "o", ms=5, color=BLUE, label="meets every target")
     ax.plot(across[~safe], up[~safe], "x", ms=5, color=RED, label="misses a target")
@@ -127,6 +126,11 @@ def design_path(
     ax.margins(0.1)
     ax.legend(**canvas.LEGEND)
     return ax
+
+
+def _answer(ax: Any, place: float, value: float, result: Any, name: str) -> None:
+    reach, label = np.abs(np.array(result.interval(), float) - value), f"{name}, 95% interval"
+    ax.errorbar(place, value, reach[:, None], fmt="s", ms=4, color=RED, capsize=4, label=label)
 
 
 def _columns(designs: Any) -> dict[str, np.ndarray]:

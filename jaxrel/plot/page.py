@@ -11,6 +11,7 @@ from jaxrel.plot.histories import convergence, levels
 from jaxrel.plot.plane import limit_state
 
 _A4_LANDSCAPE = (11.69, 8.27)
+# The characters of nine-point type that fit half of its width.
 _LINE = 64
 
 

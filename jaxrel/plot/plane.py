@@ -3,23 +3,26 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
 from jaxrel import options
+from jaxrel.active.classification import Classifier
 from jaxrel.errors import import_extra
-from jaxrel.estimators.active.classifier import Classifier, believe
+from jaxrel.inputs import Inputs
 from jaxrel.model.base import ExternalModel
-from jaxrel.model.limit_state import LimitState, lower
+from jaxrel.model.counted import CountedLimitState
+from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, GREY, RED, NothingToDraw
-from jaxrel.result import Tally
+from jaxrel.surrogates.limit_state import LimitStateSurrogate
 
+# A cell is then about three pixels wide.
 _GRID = 160
+# More dots would merge into a blot.
 _DOTS = 800
+# In standard deviations: the picture always shows where the inputs commonly lie.
 _LEAST_REACH = 4.0
 
 
@@ -44,18 +47,13 @@ def limit_state(
         space: ``"physical"``, or ``"normal"`` for standard normal space.
         ax: The axes to draw on.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a jaxrel.Problem, not {type(problem).__name__}")
+    canvas.check_problem(problem, result)
     options.choice("space", space, ("physical", "normal"))
     inputs = problem.inputs
     if inputs.dim < 2:
         raise NothingToDraw("the limit state is drawn for two or more random variables")
-    if result is not None:
-        canvas.check_result(result)
-        canvas.check_inputs(result, inputs)
     failures, design_points = _failures(result, inputs.dim), _design_points(result, inputs.dim)
     surrogate = getattr(result, "surrogate", None)
-    runs = np.zeros((0, inputs.dim)) if surrogate is None else inputs.to_normal(surrogate.x)
     marked = design_points if len(design_points) else failures
     pair = _choose(variables, inputs.labels, marked)
     anchor = design_points[0] if len(design_points) else _typical(failures)
@@ -72,9 +70,10 @@ def limit_state(
     rings = np.arange(1, np.abs(grid[..., pair]).max(), max(1, distance.max() // 10))
     ax.contour(*mesh, distance, rings, colors=GREY, linewidths=0.4, alpha=0.5)
     if surrogate is not None:
-        _draw_surrogate(ax, mesh, flat, Classifier.of(surrogate, inputs, threshold=level))
+        _draw_surrogate(ax, mesh, flat, Classifier(surrogate, inputs, threshold=level))
     if not isinstance(problem.g, ExternalModel):
-        values = np.asarray(_values(lower(problem), flat)).reshape(distance.shape)
+        G = CountedLimitState.of(lower(problem, slopes=False))
+        values = np.asarray(G.evaluate(flat)[0]).reshape(distance.shape)  # type: ignore[arg-type]
         _draw_zero(ax, mesh, values - level, f"g = {level:.4g}", "black", "solid")
         if surrogate is None and (values <= level).any():
             ax.contourf(*mesh, values <= level, [0.5, 1.5], colors=[RED], alpha=0.12)
@@ -83,8 +82,8 @@ def limit_state(
         ax.plot(
             *place(failures), ".", ms=4, color="#a33200", alpha=0.55, label="failure sample", **dots
         )
-    if len(runs):
-        shown = place(np.asarray(runs))
+    if surrogate is not None:
+        shown = place(np.asarray(_runs(surrogate, inputs)))
         ax.plot(*shown, "o", ms=4.5, color=BLUE, mec="white", mew=0.5, label="design")
     if len(design_points):
         ax.plot(*place(design_points), "*", ms=13, color="black", label="design point", **dots)
@@ -92,9 +91,11 @@ def limit_state(
     return ax
 
 
-@jax.jit
-def _values(limit_state: LimitState, u: jax.Array) -> jax.Array:
-    return limit_state.evaluate(u, Tally.empty(limit_state.dim))[0].value
+def _runs(surrogate: Any, inputs: Inputs) -> Any:
+    """Its design in standard normal space, without expanding a random field at every run."""
+    if not isinstance(surrogate, LimitStateSurrogate):
+        return inputs.to_normal(surrogate.x)
+    return inputs.basic_to_normal(np.asarray(surrogate._runs.x)[np.asarray(surrogate._runs.used)])
 
 
 def _failures(result: Any, dim: int) -> np.ndarray:
@@ -136,8 +137,7 @@ def _grid(pair: list[int], anchor: np.ndarray, shown: np.ndarray) -> np.ndarray:
 
 
 def _draw_surrogate(ax: Any, mesh: np.ndarray, flat: np.ndarray, classifier: Classifier) -> None:
-    blocks = [believe(classifier, jnp.asarray(block)).z for block in np.split(flat, 8)]
-    z = np.concatenate(blocks).reshape(mesh[0].shape)
+    z = classifier.on_host(flat).z.reshape(mesh[0].shape)
     colours = import_extra("matplotlib.colors", "plot").LinearSegmentedColormap
     shades = colours.from_list("π", ["white", "#f7cf9f"])
     shading = ax.pcolormesh(

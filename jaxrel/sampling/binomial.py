@@ -4,10 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp, ndtri
 
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.roots import find_root
+
+# Up to this many events, the binomial terms are summed.
 _SUMMED = 512
 
 
-@jax.jit
+@compiled
 def exact_interval(k: jax.Array, n: jax.Array, level: float) -> tuple[jax.Array, jax.Array]:
     """The probabilities that ``k`` events in ``n`` trials do not reject at this level."""
     tail = (1 - level) / 2
@@ -34,7 +38,5 @@ def _solve(k: jax.Array, n: jax.Array, chance: jax.Array) -> jax.Array:
         z = ((1 - a) - (1 - b) * root) / jnp.sqrt(a + b * root**2)
         return jnp.where(k < _SUMMED, summed, z - ndtri(chance))
 
-    def halve(step: jax.Array, log_p: jax.Array) -> jax.Array:
-        return log_p + jnp.where(excess(jnp.exp(log_p)) > 0, 16.0, -16.0) * 0.5**step
-
-    return jnp.exp(jax.lax.fori_loop(0, 44, halve, jnp.asarray(-32.0, float)))
+    log_p = find_root(lambda t: -excess(jnp.exp(t)), -64, 0, tolerance=2e-12, implicit=False)
+    return jnp.exp(log_p)

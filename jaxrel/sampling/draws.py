@@ -3,15 +3,22 @@
 The bits are Threefry-2×32 with 13 rounds, the fewest at which its authors know of no statistical
 flaw (Salmon, Moraes, Dror and Shaw's Random123 library; JAX uses 20). A draw depends only
 on the key, a stream number and its position, so it can be made again instead of being stored.
+
+A key from `jax_generator` makes every function here use ``jax.random`` instead.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+from jaxrel import options
+from jaxrel.runtime.compiling import compiled
 
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -23,35 +30,92 @@ _NUMERATOR = (0.001848021247, 0.5856611704, 6.915087405, 14.25407707, 3.24393568
 _DENOMINATOR = (0.1564889368, 2.961187536, 10.71491427, 8.386238466, 1.0)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+# JAX's default generator under another name, so that a key's type says which draws it asks for.
+_JAX_GENERATOR = define_prng_impl(
+    **{
+        name: getattr(threefry_prng_impl, name)
+        for name in ("key_shape", "seed", "split", "random_bits", "fold_in")
+    },
+    name="jax_random",
+    tag="jax_random",
+)
+
+
+def jax_generator(key: jax.Array) -> jax.Array:
+    """The key, marked so that a method draws with ``jax.random`` and its 20 rounds of Threefry.
+
+    >>> import jax, jaxrel as rel
+    >>> key = rel.parts.jax_generator(jax.random.key(0))
+    >>> round(float(rel.monte_carlo(key, rel.catalog.get("cubic").problem, n=100_000).pf), 1)
+    0.2
+    """
+    return jax.random.wrap_key_data(jnp.stack(_words(options.as_key(key))), impl=_JAX_GENERATOR)
+
+
+def _asks_for_jax(key: jax.Array) -> bool:
+    return "jax_random" in str(key.dtype)
+
+
+@compiled
 def normal(key: jax.Array, shape: tuple[int, ...], stream: Any = 0) -> jax.Array:
     """Standard normal draws in JAX's default precision, with tails that reach 9 deviations.
 
     Each value is resolved to about 1e-6. Streams of one key are independent, and cost less than
     splitting it.
     """
-    # The barrier keeps the loop flat: fused into rows of two or three, it is not vectorised.
-    return jax.lax.optimization_barrier(normal_at(key, _positions(shape), stream)).reshape(shape)
+    return _unfused(lambda position: normal_at(key, position, stream), shape)
 
 
+def _unfused(draw_at: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    """An array of draws, made in a loop: that is the one barrier that XLA keeps on a CPU.
+
+    Without it the generator is fused into each use of its draws, where it is repeated and not
+    vectorised. That can run ten times slower, and take minutes to compile.
+    """
+    size = math.prod(shape)
+    positions = _positions((-(-size // 2),))
+    starts = np.array([0, len(positions)], np.uint32)
+    halves = jax.lax.map(lambda start: draw_at(start + positions), starts)
+    return halves.ravel()[:size].reshape(shape)
+
+
+# JAX's own cache spares tracing these hundreds of operations for every use.
+@jax.jit
 def normal_at(key: jax.Array, position: jax.Array, stream: Any) -> jax.Array:
     """The draws that ``normal`` puts at these flat positions of these streams."""
-    return normal_from_bits(*threefry(key, position, stream)).astype(float)
+    if not _asks_for_jax(key):
+        return normal_from_bits(*threefry(key, position, stream)).astype(float)
+
+    def one(position: jax.Array, stream: jax.Array) -> jax.Array:
+        return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, stream), position))
+
+    return jnp.vectorize(one)(position, stream)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@compiled
 def uniform(key: jax.Array, shape: tuple[int, ...] = (), stream: Any = 0) -> jax.Array:
     """Uniform draws strictly between 0 and 1, resolved to 2⁻²³."""
-    bits, _ = threefry(key, _positions(shape), stream)
-    return ((_as_float32(bits >> 9) + 0.5) * 2.0**-23).astype(float).reshape(shape)
+    if _asks_for_jax(key):
+        least = jnp.finfo(jnp.result_type(float)).tiny
+        return jax.random.uniform(jax.random.fold_in(key, stream), shape, minval=least)
+    bits = _unfused(lambda position: threefry(key, position, stream)[0], shape)
+    return ((_as_float32(bits >> 9) + 0.5) * 2.0**-23).astype(float)
+
+
+@compiled
+def split(key: jax.Array, n: int = 2) -> tuple[jax.Array, ...]:
+    """A few new keys, as a tuple: taking an array apart eagerly would compile a program."""
+    return tuple(key_array(key, n))
 
 
 @functools.partial(jax.jit, static_argnames="n")
-def split(key: jax.Array, n: int = 2) -> jax.Array:
+def key_array(key: jax.Array, n: int) -> jax.Array:
     """``n`` new keys, by a hash that compiles to a fraction of ``jax.random.split``.
 
     Threefry gives independent streams for any distinct keys, so the hash need only scatter them.
     """
+    if _asks_for_jax(key):
+        return jax.random.split(key, n)
     a, b = _words(key)
     a = a + (_positions((n,)) + 1) * _GOLDEN_RATIO
     for multiplier in _SCRAMBLERS:
@@ -92,7 +156,7 @@ def _words(key: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _positions(shape: tuple[int, ...]) -> jax.Array:
-    if math.prod(shape) >= 2**32:
+    if math.prod(shape) >= 2**31:
         raise ValueError(f"shape {shape} holds too many draws for one array: use several streams")
     return jnp.arange(math.prod(shape), dtype=np.uint32)
 

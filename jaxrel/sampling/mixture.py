@@ -4,15 +4,19 @@ A component has its own scale for each coordinate and one more along its mean, t
 which a failure region is thin. That is 2d + 1 numbers, where a full covariance would need d²/2.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import normal, split, uniform
 
-_TWIN_SHARE, _WIDE_SHARE, _EVEN_SHARE = 0.22, 0.08, 0.1
+# The defensive shares. Together they leave the fit 70% of the draws, which bounds their cost where
+# the fit is good, and each bounds the weights where it is not.
+_TWIN_SHARE, _WIDE_SHARE = 0.22, 0.08
+# The part of the shares that is spread evenly over the components.
+_EVEN_SHARE = 0.1
 
 
 class Mixture(NamedTuple):
@@ -24,7 +28,7 @@ class Mixture(NamedTuple):
     axes: jax.Array
     stretch: jax.Array
 
-    @functools.partial(jax.jit, static_argnames="n")
+    @compiled
     def sample(self, key: jax.Array, n: int) -> jax.Array:
         """``n`` independent points."""
         pick_key, draw_key = split(key)
@@ -50,7 +54,7 @@ class Mixture(NamedTuple):
         quadratic = inner(jnp.hstack([pull, (1 - precision) / 2]), jnp.hstack([u, u**2]))
         return constant[:, None] + quadratic + (1 - self.stretch[:, None] ** -2) / 2 * along**2
 
-    @jax.jit
+    @compiled
     def log_ratio(self, u: jax.Array) -> jax.Array:
         """log(q / φ) at each point, the negative of its log importance weight."""
         ratios = self.log_ratios(u)
@@ -58,7 +62,7 @@ class Mixture(NamedTuple):
         return top + jnp.log(jnp.exp(ratios - top).sum(axis=0))
 
 
-@jax.jit
+@compiled
 def defend(fitted: Mixture) -> Mixture:
     """A proposal whose importance weights have no heavy tail near the fitted components.
 
@@ -84,5 +88,5 @@ def defend(fitted: Mixture) -> Mixture:
 
 
 def inner(rows: jax.Array, other_rows: jax.Array) -> jax.Array:
-    """Every inner product, without the rounding that accelerators apply by default."""
-    return jnp.matmul(rows, other_rows.T, precision="highest")
+    """Every inner product."""
+    return rows @ other_rows.T

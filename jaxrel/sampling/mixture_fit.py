@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import normal, split
 from jaxrel.sampling.kmeans import seed_centres
 from jaxrel.sampling.mixture import Mixture, defend, inner
@@ -18,14 +19,19 @@ _SIZES = np.array([1, 2, 6, 16], np.int32)
 _OWNER = np.repeat(np.arange(len(_SIZES), dtype=np.int32), _SIZES)
 _FIRST = np.cumsum(_SIZES, dtype=np.int32) - _SIZES
 _MOST = int(_SIZES[-1])
+# A proposal needs no converged EM. The last steps also use the points that were held out.
 _STEPS, _STEPS_ON_ALL = 10, 2
 _HELD_OUT_ONE_IN = 4
+# The weight of the prior on a variance: enough to stop a collapse onto one point, and no more.
 _PRIOR_POINTS = 2.0
+# A component with less holds under a tenth of a point.
 _LEAST_SHARE = 1e-4
+# Failure seldom depends on more directions, and a few power steps part them from the noise.
 _LEADING, _POWER_STEPS = 8, 6
 # Up to this dimension, means have too little noise to be worth filtering.
 _FEW_DIMENSIONS = 4
-_ROWS, _ROWS_A_DIMENSION = 1024, 80
+# Five points for each coordinate of the largest mixture's means.
+ROWS, ROWS_A_DIMENSION = 1024, 80
 
 
 class _Data(NamedTuple):
@@ -44,15 +50,34 @@ class _Data(NamedTuple):
 
 def fit_proposal(key: jax.Array, u: jax.Array, log_weights: jax.Array, group: jax.Array) -> Mixture:
     """A defended mixture, fitted to no more of the points than its parameters need."""
+    # Thinning is a step of its own, so that one program of the fit serves samples of any size.
+    return defend(fit_mixture(*_thinned(key, u, log_weights, group)))
+
+
+@compiled
+def _thinned(key: jax.Array, u: jax.Array, log_weights: jax.Array, group: jax.Array) -> tuple:
     pick_key, fit_key = split(key)
-    rows = max(_ROWS, _ROWS_A_DIMENSION * u.shape[1])
+    rows = max(ROWS, ROWS_A_DIMENSION * u.shape[1])
     if len(u) > rows:
         picked = resample(pick_key, log_weights, rows)
         u, log_weights, group = u[picked], jnp.zeros(rows), group[picked] % rows
-    return defend(fit_mixture(fit_key, u, relative(log_weights), group.astype(jnp.int32)))
+    return fit_key, u, relative(log_weights), group.astype(jnp.int32)
 
 
-@jax.jit
+@compiled
+def truncated(log_weights: jax.Array, dim: int) -> jax.Array:
+    """Log weights for a fit, capped so that no point's own noise can pull a mean far.
+
+    The cap is √n times the mean (Ionides, "Truncated importance sampling"), or a share of 1/2d.
+    """
+    count = jnp.sum(log_weights > -jnp.inf, dtype=float)
+    log_parts = jnp.log(jnp.maximum(jnp.sqrt(count), jnp.clip(count / 4, 1, 2 * dim)))
+    for _ in range(2):
+        log_weights = jnp.minimum(log_weights, jax.nn.logsumexp(log_weights) - log_parts)
+    return log_weights
+
+
+@compiled
 def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Array) -> Mixture:
     """A mixture of 1 to 16 components; the unused ones have no share.
 

@@ -1,18 +1,78 @@
-"""One step of a population of Markov chains: resample by weight, then move.
+"""A population of points at one level, and the operations on weighted rows that move it on."""
 
-Subset simulation, SIS and the splitting of a surrogate differ only in the weights and the move.
-"""
-
-from collections.abc import Callable
-from typing import Any, TypeVar
+import math
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxrel.sampling.draws import split, uniform
+from jaxrel.runtime.compiling import compiled
+from jaxrel.sampling.draws import normal, uniform
 
 Particles = TypeVar("Particles")
-State = TypeVar("State")
+
+# A search that has come this far, to 1e-30, without a failure gives up.
+LOG_SMALLEST_PROBABILITY = -69.0
+# The first step's size, from the paper on conditional sampling; later ones are tuned.
+_FIRST_SPREAD = 0.6
+
+
+class Population(NamedTuple):
+    """Points that stand for one level, with what their chains carry to the next."""
+
+    points: Any
+    ancestor: jax.Array
+    """The independent draw that each point descends from."""
+    group: jax.Array
+    """Labels that differ where two points' positions owe nothing to each other."""
+    log_probability: jax.Array
+    spread: jax.Array
+    acceptance: jax.Array
+
+    @staticmethod
+    @compiled
+    def of(points: Any) -> "Population":
+        """The level of the inputs themselves, from independent points."""
+        rows, zero = jnp.arange(len(points.value), dtype=jnp.int32), jnp.zeros(())
+        return Population(points, rows, rows, zero, zero + _FIRST_SPREAD, zero + jnp.nan)
+
+    def by_ancestor(self, log_weights: jax.Array) -> jax.Array:
+        """The logarithm of each ancestor's total weight.
+
+        These totals are nearly independent, however the chains are correlated within and between
+        levels (Chan and Lai, "A general theory of particle filters in hidden Markov models").
+        """
+        totals = jax.ops.segment_sum(relative(log_weights), self.ancestor, len(self.ancestor))
+        return jnp.log(totals) + log_weights.max()
+
+    @property
+    def resolution(self) -> jax.Array:
+        """The probability that one sample stood for, which bounds pf if none has failed."""
+        n = len(self.ancestor)
+        families = jnp.sum(jax.ops.segment_sum(jnp.ones(n), self.ancestor, n) ** 2) / n**2
+        # The level's probability is taken at the top of its own interval.
+        log_level = jnp.maximum(self.log_probability, LOG_SMALLEST_PROBABILITY)
+        log_level += 3 * jnp.sqrt(families - 1 / n + 1e-9)
+        return jnp.minimum(jnp.exp(log_level) * families, 1 / n)
+
+
+def first_population(key: jax.Array, G: Any, n: int) -> tuple[Population, Any]:
+    """``n`` independent points of the inputs."""
+    points, G = G.observe(normal(key, (n, G.dim)))
+    return Population.of(points), G
+
+
+def log_indicator(inside: jax.Array) -> jax.Array:
+    """0 where ``inside`` holds and −inf elsewhere."""
+    return jnp.where(inside, 0.0, -jnp.inf).astype(float)
+
+
+def is_negligible(log_weights: jax.Array, log_scale: Any) -> jax.Array:
+    """Whether draws are too unlikely to add 0.1% to that probability, and can be taken as safe.
+
+    A defensive component reaches inputs so extreme that many models have no value there.
+    """
+    return ~(log_weights > log_scale + math.log(1e-3))
 
 
 def take(particles: Particles, index: Any) -> Particles:
@@ -42,27 +102,6 @@ def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:
     return jnp.minimum(jnp.searchsorted(cumulative, positions), len(log_weights) - 1)
 
 
-def advance(
-    key: jax.Array,
-    particles: Particles,
-    log_weights: jax.Array,
-    move: Callable[[jax.Array, Particles, State], tuple[Particles, State]],
-    state: State,
-    n_chains: int,
-) -> tuple[Particles, State]:
-    """A new population of the same size, which ``n_chains`` must divide.
-
-    Seeds are drawn by weight, so each region keeps its share, and every state of their chains is
-    kept (Dau and Chopin, "Waste-free sequential Monte Carlo"). ``move`` advances all chains by one
-    step; leaves that it passes through, such as an ancestor's label, are inherited.
-    """
-    seed_key, move_key = split(key)
-    seeds = take(particles, resample(seed_key, log_weights, n_chains))
-
-    def step(carry: tuple[Particles, State], step_key: jax.Array) -> tuple[Any, Particles]:
-        moved = move(step_key, *carry)
-        return moved, moved[0]
-
-    keys = split(move_key, len(log_weights) // n_chains)
-    (_, state), chains = jax.lax.scan(step, (seeds, state), keys)
-    return jax.tree.map(lambda leaf: leaf.reshape(len(log_weights), *leaf.shape[2:]), chains), state
+def normalised(weights: jax.Array) -> jax.Array:
+    """Weights scaled to sum to one along the last axis. Where all are zero they stay so."""
+    return weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), 1e-30)

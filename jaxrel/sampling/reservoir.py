@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrel.sampling.draws import uniform
-from jaxrel.sampling.population import select
+from jaxrel.sampling.population import relative, select
 
 
 class Reservoir(NamedTuple):
@@ -44,7 +44,4 @@ class Reservoir(NamedTuple):
     @property
     def weights(self) -> jax.Array:
         """The rows' weights, of which the largest is 1 unless all are 0."""
-        return jnp.exp(
-            self.log_weights
-            - jnp.maximum(self.log_weights.max(), jnp.finfo(jnp.result_type(float)).min)
-        )
+        return relative(self.log_weights)

@@ -1,22 +1,56 @@
-"""What every fitted surrogate offers: predictions for users, and a belief for the estimators."""
+"""What a surrogate is: something to fit to runs, which then predicts with a variance."""
 
 import abc
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxrel.inputs import Inputs
-from jaxrel.sharding import map_rows, parse_devices
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.devices import map_rows, parse_devices
+from jaxrel.surrogates.warps import IDENTITY, Warp
 
 BAND = 1.96
+"""Half the width of the 95% band, in deviations."""
+SURE = 2.0
+"""The |μ|/σ from which a point's sign counts as known (Echard, Gayton and Lemaire, "AK-MCS")."""
+
+# The correlations of a block with the runs then fit a processor's cache.
 _BLOCK_ELEMENTS = 2**18
 
 
-class Belief(NamedTuple):
+class Predictor(abc.ABC):
+    """A model that has been fitted to runs."""
+
+    @abc.abstractmethod
+    def predict(self, x: Any) -> tuple[Any, Any]:
+        """The mean and the variance of g at each row of ``x``."""
+
+
+class Surrogate(abc.ABC):
+    """What ``surrogate=`` takes. Any object with this method will do, in JAX or not."""
+
+    @abc.abstractmethod
+    def fit(self, x: Any, y: Any) -> Predictor:
+        """A `Predictor`, which may be this object, for finite values ``y`` at the rows of ``x``.
+
+        ``x`` has a column for each random variable, in physical units and in the order of
+        ``inputs.labels``. A system has each component fitted in turn, and the predictor copied.
+        """
+
+
+class Calibration(NamedTuple):
+    """How far to distrust a surrogate's deviation σ: it becomes √((factor σ)² + slack²)."""
+
+    factor: Any = 1.0
+    slack: Any = 0.0
+
+
+class Prediction(NamedTuple):
     """What a surrogate holds of g − threshold at each point."""
 
     mean: Any
@@ -27,23 +61,23 @@ class Belief(NamedTuple):
     """The mean in deviations: the probability of failure there is π = Φ(−z)."""
 
     @property
-    def deviation(self) -> jax.Array:
+    def deviation(self) -> Any:
         return (self.upper - self.lower) / (2 * BAND)
 
 
-class Doubt(NamedTuple):
-    """How far to distrust a surrogate's deviation σ: it becomes √((factor σ)² + slack²)."""
+@compiled
+def banded(
+    mean: Any, variance: Any, threshold: Any, calibration: Calibration, warp: Warp = IDENTITY
+) -> Prediction:
+    """The prediction that follows from the moments of ``warp(g)``."""
+    tiny = jnp.finfo(variance.dtype).tiny
+    deviation = jnp.sqrt(calibration.factor**2 * variance + calibration.slack**2 + tiny)
+    band = (warp.invert(mean + k * deviation) - threshold for k in (0.0, -BAND, BAND))
+    return Prediction(*band, (mean - warp(threshold)) / deviation)  # type: ignore[call-arg]
 
-    factor: Any = 1.0
-    slack: Any = 0.0
 
-    def deviation(self, variance: jax.Array) -> jax.Array:
-        tiny = jnp.finfo(variance.dtype).tiny
-        return jnp.sqrt(self.factor**2 * variance + self.slack**2 + tiny)
-
-
-class Surrogate(eqx.Module):
-    """A model fitted to runs, which says how unsure it is."""
+class FittedSurrogate(eqx.Module, Predictor):
+    """One of jaxrel's own fitted models, which keeps its runs."""
 
     @property
     @abc.abstractmethod
@@ -55,14 +89,21 @@ class Surrogate(eqx.Module):
     def y(self) -> Any:
         """The values there."""
 
+    @property
+    @abc.abstractmethod
+    def description(self) -> str:
+        """The model in words."""
+
     def predict(self, x: Any, *, devices: Any = None) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance at physical points, which have any leading axes.
 
         Large samples are processed in blocks, shared among ``devices`` if they are given.
         """
-        rows = self._rows(x)
-        flat = rows.reshape(-1, rows.shape[-1])
-        moments = _predict(self, flat, parse_devices(devices))
+        return self._predict(self._rows(x), parse_devices(devices))
+
+    @compiled
+    def _predict(self, rows: jax.Array, mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
+        moments = map_rows(mesh, _in_blocks, rows.reshape(-1, rows.shape[-1]), self)
         return jax.tree.map(lambda a: a.reshape(rows.shape[:-1]), moments)
 
     @abc.abstractmethod
@@ -70,7 +111,7 @@ class Surrogate(eqx.Module):
         """The user's points as an array whose last axis holds the variables."""
 
     @abc.abstractmethod
-    def _rows_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
+    def _rows_at(self, inputs: Inputs, u: Any) -> jax.Array:
         """The same for a batch of standard normal points of ``inputs``."""
 
     @abc.abstractmethod
@@ -82,24 +123,24 @@ class Surrogate(eqx.Module):
     def _capacity(self) -> int:
         """The number of runs, padding included."""
 
-    def _belief(self, inputs: Inputs, u: jax.Array, threshold: Any, doubt: Doubt) -> Belief:
-        mean, variance = self._moments(self._rows_at(inputs, u))
-        mean, deviation = mean - threshold, doubt.deviation(variance)
-        return Belief(mean, mean - BAND * deviation, mean + BAND * deviation, mean / deviation)
+    def _check_refinable(self, inputs: Inputs) -> None:
+        """Refuse inputs whose variables are not its own."""
+        self._rows_at(inputs, np.zeros((1, inputs.dim)))
 
-    def _components(self, inputs: Inputs, u: jax.Array, count: int) -> jax.Array:
-        """The predicted value of each of a system's ``count`` components, or NaN."""
-        return jnp.full((len(u), count), jnp.nan)
+    def _prediction(
+        self, inputs: Inputs, u: jax.Array, threshold: Any, calibration: Calibration
+    ) -> Prediction:
+        return banded(*self._predict(self._rows_at(inputs, u), None), threshold, calibration)
+
+    def _components(self, inputs: Inputs, u: jax.Array, count: int) -> list[jax.Array] | None:
+        """The predicted value of each of a system's ``count`` components, if it has them."""
+        return None
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _predict(surrogate: Surrogate, rows: jax.Array, mesh: Mesh | None) -> Any:
-    return map_rows(mesh, _in_blocks, rows, surrogate)
-
-
-def _in_blocks(rows: jax.Array, surrogate: Surrogate) -> tuple[jax.Array, jax.Array]:
+def _in_blocks(rows: jax.Array, surrogate: FittedSurrogate) -> tuple[jax.Array, jax.Array]:
     n, block = len(rows), max(256, _BLOCK_ELEMENTS // surrogate._capacity)
     if n <= block:
         return surrogate._moments(rows)
     blocks = jnp.pad(rows, ((0, -n % block), (0, 0)), mode="edge").reshape(-1, block, rows.shape[1])
-    return jax.tree.map(lambda a: a.reshape(-1)[:n], jax.lax.map(surrogate._moments, blocks))
+    moments = jax.lax.map(lambda block: surrogate._moments(block), blocks)
+    return jax.tree.map(lambda a: a.reshape(-1)[:n], moments)

@@ -1,6 +1,5 @@
 """A surrogate that is one Gaussian process, and the figures that describe its fit."""
 
-import abc
 from typing import Any
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
-from jaxrel.surrogates.base import Surrogate
+from jaxrel.surrogates.base import FittedSurrogate
+from jaxrel.surrogates.kernels import kernel_name
 from jaxrel.surrogates.process import LeaveOneOut, Process, Runs
 
 
@@ -18,7 +18,7 @@ def rows_for(n_runs: int) -> int:
     return -(-n_runs // step) * step
 
 
-class Fitted(Surrogate):
+class Fitted(FittedSurrogate):
     """What kriging and PC-Kriging share."""
 
     _process: Process
@@ -28,6 +28,11 @@ class Fitted(Surrogate):
     def y(self) -> np.ndarray:
         """The values that it was fitted to."""
         return self._unpadded(self._runs.y)
+
+    @property
+    def description(self) -> str:
+        """The model in words."""
+        return describe(self._process)
 
     @property
     def length_scales(self) -> jax.Array:
@@ -71,14 +76,13 @@ class Fitted(Surrogate):
     def _unpadded(self, array: Any) -> np.ndarray:
         return np.asarray(array)[np.asarray(self._runs.used)]
 
-    @abc.abstractmethod
-    def _describe_trend(self) -> str: ...
-
     def __repr__(self) -> str:
-        name = type(self).__name__
         if options.is_traced(self) or np.ndim(self._runs.y) > 1:
-            return f"{name}(kernel={self._process.kernel!r})"
-        return (
-            f"{name}({len(self.y)} runs, kernel={self._process.kernel!r}, "
-            f"{self._describe_trend()}, loo_error={self.loo_error:.3g})"
-        )
+            return f"{type(self).__name__}({self.description})"
+        figures = f"{len(self.y)} runs, loo_error={self.loo_error:.3g}"
+        return f"{type(self).__name__}({self.description}, {figures})"
+
+
+def describe(process: Process, trend: str | None = None) -> str:
+    """A process's kernel and trend in words."""
+    return f"{kernel_name(process.kernel)} kernel, {trend or process.trend._name} trend"

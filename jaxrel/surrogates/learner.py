@@ -1,283 +1,304 @@
-"""Fit an emulator again and again as its design grows, starting each time from the last fit."""
+"""Fit a surrogate to each component of a limit state, again and again as its design grows."""
 
-import functools
-from typing import Any, NamedTuple, TypeAlias
+import copy
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxrel import options
 from jaxrel.inputs import Inputs
-from jaxrel.model.systems import System
-from jaxrel.surrogates import axes, facets, process, warps
-from jaxrel.surrogates.base import Doubt
-from jaxrel.surrogates.emulator import Emulator
-from jaxrel.surrogates.likelihood import Criterion
-from jaxrel.surrogates.polynomials import HIGHEST_DEGREE, orthonormal
-from jaxrel.surrogates.process import Process, Runs
-from jaxrel.surrogates.sparse_trend import SparseFit, fit_sparse
-from jaxrel.surrogates.trends import Monomials, Trend
-from jaxrel.surrogates.warps import Warp
+from jaxrel.model.systems import System, combine
+from jaxrel.surrogates.automatic import (
+    SPARE_RUNS,
+    AutomaticKriging,
+    Chosen,
+    ModelSelection,
+)
+from jaxrel.surrogates.base import SURE, Calibration, FittedSurrogate
+from jaxrel.surrogates.fitted import Fitted
+from jaxrel.surrogates.kernels import check_differentiable, read_kernel
+from jaxrel.surrogates.limit_state import Foreign, LimitStateSurrogate, prediction_at
+from jaxrel.surrogates.observations import capacity_for
+from jaxrel.surrogates.pck import PCKriging, SparseChaos
+from jaxrel.surrogates.process import Runs
+from jaxrel.surrogates.shared import SharedSelection
 
-KINDS = ("kriging", "pck")
-MOST_COMPONENTS = 32
+MOST_COMPONENTS = 1024
+"""A larger system is fitted as one output, since every prediction holds all its components."""
+# A model of its own for each costs a fit at every step. Past these, jaxrel's share one model.
+_MOST_SEPARATE, _MOST_FOREIGN = 8, 32
+# The variance of the mean over the noise's. It takes about ten runs near each point.
+_AT_NOISE = 0.1
 
-_REVIEW_GROWTH = {"kriging": 1.3, "pck": 1.2}
-_FIRST_CAPACITY = 96
-_SPARE_RUNS = 4
-_FLOOR = 1e-5
-# In −2 log density: what a warp must gain, and the loss that rests a space till the design doubles.
-_WARP_COST, _ROUT = 6.0, 20.0
-_EXPLAINED = 2.0
-_TURNS = 2
-
-Space: TypeAlias = tuple[bool, ...]
-"""For each variable, whether to use its physical value or its standard normal one."""
+_ALIASES: dict[str, dict[str, Any]] = {
+    "auto": {},
+    "kriging": {"max_affine": None},
+    "pck": {"max_affine": None, "trend": SparseChaos(), "review_growth": 1.2},
+}
 
 
 class Design(NamedTuple):
-    """The runs so far, on the host."""
+    """The experimental design: the runs so far, on the host."""
 
     u: np.ndarray
     basic: np.ndarray
     value: np.ndarray
     """The system's value; ∓inf where a run with no value counts as failed or as safe."""
     components: np.ndarray
+    gradients: Any = None
+    """In u, shaped (runs, components or 1, variables), with NaN for a run that has none."""
 
     def __add__(self, more: Any) -> "Design":
-        return Design(*(np.concatenate(pair) for pair in zip(self, more, strict=True)))
+        joined = Design(*(np.concatenate(pair) for pair in zip(self[:-1], more[:-1], strict=True)))
+        if self.gradients is None and more.gradients is None:
+            return joined
+        shape = (self.gradients if more.gradients is None else more.gradients).shape[1:]
+        parts = (
+            np.full((part.size, *shape), np.nan) if part.gradients is None else part.gradients
+            for part in (self, more)
+        )
+        return joined._replace(gradients=np.concatenate([*parts]))
 
     @property
     def size(self) -> int:
         return len(self.u)
 
 
-class _Output(NamedTuple):
-    fit: SparseFit
-    warp: Warp
-    loss: float
-    """The leave-one-out loss in the units of g, so that warps can be compared."""
+def read_surrogate(
+    surrogate: Any, kernel: Any, trend: Any, interpolating: bool = False
+) -> tuple[Any, FittedSurrogate | None]:
+    """The surrogate to fit, and the fitted one whose runs start the design.
+
+    A method that trusts its surrogate asks for an ``interpolating`` one, whose band can close.
+    That applies where the user made no choice.
+    """
+    defaults: Any = {"kernel": "squared_exponential", "noisy": False} if interpolating else {}
+    given = {
+        name: part for name, part in [("kernel", kernel), ("trend", trend)] if part is not None
+    }
+    fitted = surrogate if isinstance(surrogate, FittedSurrogate) else None
+    if isinstance(surrogate, str):
+        alias = _ALIASES[options.choice("surrogate", surrogate, _ALIASES)]
+        if "trend" in alias.keys() & given.keys():
+            raise ValueError("trend does not apply to surrogate='pck', whose trend is its own")
+        surrogate = AutomaticKriging(**defaults | alias)
+    elif isinstance(surrogate, Fitted):
+        own: Any = {"kernel": surrogate._process.kernel, "trend": surrogate._process.trend}
+        # A nugget beyond what rounding needs says that the runs are noisy.
+        if not options.is_traced(surrogate) and np.any(np.asarray(surrogate.nugget) > 1e-6):
+            own["noisy"] = True
+        if isinstance(surrogate, PCKriging):
+            own = _ALIASES["pck"] | own | {"trend": surrogate._trend}
+        surrogate = AutomaticKriging(**defaults | _ALIASES["kriging"] | own)
+    elif isinstance(surrogate, LimitStateSurrogate):
+        surrogate = surrogate._source or surrogate._models[0].surrogate  # type: ignore[union-attr]
+    elif isinstance(surrogate, type) or not callable(getattr(surrogate, "fit", None)):
+        raise TypeError(
+            "surrogate must be 'auto', 'kriging', 'pck', a fitted one, or an object with the "
+            f"methods fit and predict, not {surrogate!r:.60}"
+        )
+    elif given:
+        raise ValueError(f"{next(iter(given))} does not apply: the surrogate has its own")
+    if given and not isinstance(surrogate, AutomaticKriging):
+        raise ValueError(f"{next(iter(given))} does not apply to a surrogate of your own")
+    # Planes have neither a kernel nor a trend, so they would leave those unused.
+    return dataclasses.replace(surrogate, **given, max_affine=None) if given else surrogate, fitted
 
 
-def capacity_for(n_runs: int) -> int:
-    """Designs are padded to 96, 192, 384, ... rows, and compile only at those sizes."""
-    return _FIRST_CAPACITY * 2 ** ((n_runs - 1) // _FIRST_CAPACITY).bit_length()
+class _ForeignFits:
+    """Fits the user's surrogate to one output."""
+
+    def __init__(self, surrogate: Any, floor: float) -> None:
+        self._surrogate, self._floor = surrogate, floor
+
+    def fit(self, u: np.ndarray, x: np.ndarray, y: np.ndarray, gradients: None) -> Chosen:
+        finite = np.isfinite(y)
+        returned = self._surrogate.fit(x[finite], y[finite])
+        predictor = self._surrogate if returned is None else returned
+        if not callable(getattr(predictor, "predict", None)):
+            raise TypeError("surrogate.fit(x, y) must return an object with a method predict")
+        model = Foreign(self._surrogate, predictor, self._floor)
+        return Chosen(model, np.full(len(y), np.nan), type(self._surrogate).__name__)
 
 
 class Learner:
-    """Between reviews it only nudges the hyperparameters.
-
-    A review weighs every choice afresh by leave-one-out: physical or normal variables, the warp of
-    each component, and the polynomials and axes of PC-Kriging. Among many variables a few planes
-    compete with kriging, and once they win it rests until the design doubles.
-    """
+    """Gives the surrogate of each design in turn. ``around_zero``: the limit state is g = 0."""
 
     def __init__(
-        self,
-        inputs: Inputs,
-        system: System,
-        kind: str,
-        kernel: str = "matern52",
-        noisy: bool = False,
-        around_zero: bool = True,
+        self, surrogate: Any, inputs: Inputs, system: System, around_zero: bool = True
     ) -> None:
-        self._inputs, self._system, self._kind, self._kernel = inputs, system, kind, kernel
-        self._around_zero = around_zero
-        self._may_turn = kind == "pck" and inputs.dim > 2
-        self._criterion = Criterion(max(process.least_nugget(), 1e-10), noisy, True, 1.0, 0.02)
-        self._chaos = functools.cache(functools.partial(orthonormal, inputs))
-        self._outputs: list[_Output] = []
-        self._space: Space = ()
-        self._reviewed_at = 0
-        self._retry_at: dict[Space, int] = {}
-        self._typical = self._floors = np.zeros(0)
-        self._kriging_error, self._kriging_rests_until = np.inf, 0
+        self.recognised = False
+        self._surrogate, self.inputs, self._system = surrogate, inputs, system
+        self._around_zero, self.is_foreign = around_zero, type(surrogate) is not AutomaticKriging
+        # A part that cannot be copied or used is refused before any run is spent.
+        if self.is_foreign:
+            copy.deepcopy(surrogate)
+        self.least_runs = 0 if self.is_foreign else self._fitter(surrogate, None, 0.0).least_runs
+        self._outputs: list[Any] = []
+        self._classifiers: dict[str, Any] = {}
+        self._description = ""
+        self.left_out_z = np.zeros(0)
+        self.outlier: int | None = None
+        """A run that the last fit of a single output cannot account for."""
+        self.modes = np.ones((0, 1), bool)
+        """Which runs each mode of a single output is fitted to. The output is the least mode."""
+        self._models: tuple[Any, ...] = ()
+        self._of_the_mean = self.is_at_noise = False
+        """Whether noise is nearly all that the last fit still doubts."""
 
-    def fit(self, design: Design) -> Emulator:
-        """The emulator of these runs."""
-        separate = 1 < design.components.shape[1] <= MOST_COMPONENTS
-        values = design.components if separate else design.value[:, None]
-        columns = [_fittable(column) for column in values.T]
-        finite = [column[np.isfinite(column)] for column in columns]
-        if not self._outputs:
-            # Later runs crowd near 0, and would draw these down with them.
-            self._typical = np.array([np.quantile(np.abs(y[y != 0]), 0.15) for y in finite])
-            self._floors = _FLOOR * np.minimum(self._typical, [y.std() or np.inf for y in finite])
+    def admit_noise(self) -> None:
+        """Estimate a nugget. A surrogate that would interpolate then learns the mean response."""
+        self._of_the_mean = not self._surrogate.noisy
+        self._surrogate, self._outputs = dataclasses.replace(self._surrogate, noisy=True), []
+
+    def check_gradients(self) -> None:
+        """Refuse a surrogate that cannot take them."""
+        if self.is_foreign:
+            raise ValueError("a surrogate of your own takes no gradients: pass use_gradients=False")
+        check_differentiable(read_kernel(self._surrogate.kernel))
+
+    def add_mode(self, design: Design, own: np.ndarray) -> None:
+        """Fit the runs where ``own`` is true apart from the others, from now on."""
+        self.modes = np.column_stack([self._memberships(design) & ~own[:, None], own])
+        self._outputs = []
+
+    def _memberships(self, design: Design) -> np.ndarray:
+        """A new run joins the mode that predicted it best, and any that predicted less."""
+        (known, count), rows = self.modes.shape, np.arange(capacity_for(design.size)) % design.size
+        if count == 1:
+            return np.ones((design.size, 1), bool)
+        if known == design.size:
+            return self.modes
+        at = design.u[rows], design.basic[rows], 0.0, Calibration()
+        means = np.column_stack([model.prediction(*at).mean for model in self._models])
+        misses = means[known : design.size] - design.value[known:, None]
+        return np.vstack([self.modes, misses <= np.abs(misses).min(axis=1, keepdims=True)])
+
+    def _fitter(self, surrogate: Any, typical: float | None, floor: float) -> Any:
+        if self.is_foreign:
+            return _ForeignFits(surrogate, floor)
+        return ModelSelection(surrogate, self.inputs, typical if self._around_zero else None, floor)
+
+    def fit(self, design: Design) -> LimitStateSurrogate:
+        """The surrogate of these runs, for use inside the analysis."""
+        width = design.components.shape[1]
+        apart = 1 < width <= (_MOST_FOREIGN if self.is_foreign else MOST_COMPONENTS)
+        system, values = (
+            (self._system, design.components) if apart else (None, design.value[:, None])
+        )
+        table, gradients = np.column_stack([_fittable(y) for y in values.T]), design.gradients
+        if gradients is not None and width > 1 and not apart:
+            governing = np.argmax(design.components == values, axis=1)
+            gradients = gradients[np.arange(design.size), governing][:, None]
+        self.modes = self._memberships(design)
+        if self.modes.shape[1] > 1:
+            system, table = "series", np.where(self.modes, table, np.nan)
+        chosen = self._fit_outputs(design, table, gradients)
+        self._description = "; ".join(dict.fromkeys(part.description for part in chosen))
+        left_out = np.column_stack([part.left_out_z for part in chosen])
+        self.left_out_z = combine(system, np.where(self.modes, left_out, np.inf), np)
+        self.outlier = None if width else chosen[0].outlier
+
         extra = capacity_for(design.size) - design.size
         basic, values = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
+        runs = Runs(basic, values, np.arange(len(basic)) < design.size)
+        self.is_at_noise = all(part.doubt < _AT_NOISE for part in chosen)
+        self._models = models = tuple(
+            part.model.without_noise() if self._of_the_mean else part.model for part in chosen
+        )
+        height = np.abs(table[np.isfinite(table)]).max()
 
-        def assemble(
-            processes: list[Process], bends: list[Warp], space: Space, gates: dict[str, Process]
-        ) -> Emulator:
-            return Emulator(
-                inputs=None,
-                _processes=(*processes, *gates.values()),
-                _gates=tuple(gates),
-                _warp=Warp(*np.array(bends).T),
-                _floors=self._floors,
-                _physical=np.array(space),
-                _gate_height=max(np.abs(y).max() for y in finite),
-                _runs=Runs(basic, values, np.arange(len(basic)) < design.size),
-                _system=self._system if separate else None,
-                kind=self._kind,
+        def assemble(undefined: dict[str, Any]) -> LimitStateSurrogate:
+            physical = any(np.any(model.physical) for model in (*models, *undefined.values()))
+            return LimitStateSurrogate(None, models, undefined, height, runs, system, physical)
+
+        return assemble(self._classify_undefined(design, assemble({})))
+
+    def _fit_outputs(self, design: Design, table: np.ndarray, gradients: Any) -> list[Chosen]:
+        """A model for each column of ``table``, or one for all."""
+        count = table.shape[1]
+        shared = count > _MOST_SEPARATE and not self.is_foreign
+        if not self._outputs:
+            # Later runs crowd near 0, and would draw the scales down with them.
+            scales = [_scales(y[np.isfinite(y)]) for y in table.T]
+            self._outputs = (
+                [SharedSelection(self._surrogate, self.inputs, np.array(scales)[:, 1])]
+                if shared
+                else [self._fitter(self._surrogate, *own) for own in scales]
             )
+        if shared:
+            return [self._outputs[0].fit(design.u, design.basic, table, gradients)]
+        reused = count > 1 or not np.isfinite(design.value).all()
+        # The modes of one output all have its gradient.
+        slopes = [None] * count if gradients is None else itertools.cycle(gradients.swapaxes(0, 1))
+        columns = zip(self._outputs, table.T, slopes, strict=False)
+        return [_fitted(fitter, design, y, own, reused) for fitter, y, own in columns]
 
-        def of_planes() -> Emulator | None:
-            planes = facets.challenge(design.u, columns[0], self._kriging_error, len(basic))
-            normal = (False,) * self._inputs.dim
-            return None if planes is None else assemble([planes], [warps.IDENTITY], normal, {})
-
-        defined = np.isfinite(design.value).all()
-        planar = defined and not separate and self._kind == "kriging"
-        if planar and design.size < self._kriging_rests_until and (found := of_planes()):
-            return found
-        self._update(design, columns)
-        fitted = [o.fit.process for o in self._outputs], [o.warp for o in self._outputs]
-        emulator = assemble(*fitted, self._space, {})
-        if not defined:
-            return assemble(*fitted, self._space, self._gates(design, emulator, self._space))
-        if planar and facets.may_help(*design.u.shape):
-            errors = columns[0] - np.asarray(emulator._left_out().mean)[: design.size]
-            self._kriging_error = float(np.sqrt(np.mean(errors**2)))
-            found = of_planes()
-            self._kriging_rests_until = 2 * design.size if found else 0
-            return found or emulator
-        return emulator
-
-    def _update(self, design: Design, columns: list[np.ndarray]) -> None:
-        grown = design.size >= _REVIEW_GROWTH[self._kind] * self._reviewed_at
-        pairs = list(zip(columns, self._outputs, strict=False))
-        if grown or not all(known.warp.suits(y[np.isfinite(y)]) for y, known in pairs):
-            self._review(design, columns)
-        else:
-            self._outputs = [
-                self._fit_output(design, self._space, y, known.warp, known, review=False)
-                for y, known in pairs
-            ]
-
-    def _review(self, design: Design, columns: list[np.ndarray]) -> None:
-        fits = {
-            space: [self._best_output(design, space, y, i) for i, y in enumerate(columns)]
-            for space in self._spaces(design)
-            if design.size >= self._retry_at.get(space, 0) or space == self._space
-        }
-        losses = {space: sum(output.loss for output in outputs) for space, outputs in fits.items()}
-        self._space = min(losses, key=losses.__getitem__)
-        chosen = zip(columns, fits[self._space], strict=True)
-        self._outputs = [self._best_axes(design, y, output) for y, output in chosen]
-        self._reviewed_at = design.size
-        beaten = (space for space in losses if losses[space] > losses[self._space] + _ROUT)
-        self._retry_at |= dict.fromkeys(beaten, 2 * design.size)
-
-    def _spaces(self, design: Design) -> list[Space]:
-        """Normal variables; physical ones; and physical ones but for the lognormals."""
-        normal = (False,) * self._inputs.dim
-        if self._kind == "pck" and not self._inputs.independent:
-            return [normal]
-        curved = ~_affine(design.basic, design.u)
-        lognormal = _affine(np.log(np.maximum(design.basic, 1e-37)), design.u)
-        return list(dict.fromkeys([normal, tuple(curved), tuple(curved & ~lognormal)]))
-
-    def _best_output(self, design: Design, space: Space, y: np.ndarray, index: int) -> _Output:
-        """Fit with the last warp, then with those that this fit and a plane find likeliest."""
-        rows = np.flatnonzero(np.isfinite(y))
-        known = self._outputs[index] if self._outputs else None
-        family = warps.candidates(y[rows], self._typical[index] if self._around_zero else None)
-        kept = known.warp if known and known.warp.suits(y[rows]) else family[0]
-        first = self._fit_output(design, space, y, kept, known)
-        precisions = [first.fit.process.residual_precision()[np.ix_(rows, rows)]]
-        if len(rows) > design.u.shape[1] + _SPARE_RUNS:
-            x = np.where(space, design.basic, design.u)[rows]
-            plane = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x.mean(axis=0)]))[0]
-            precisions.append(np.eye(len(x)) - plane @ plane.T)
-        proposed = {warps.likeliest(family, y[rows], p) for p in precisions} - {kept}
-        others = [self._fit_output(design, space, y, warp, first) for warp in sorted(proposed)]
-        return min([first, *others], key=lambda output: output.loss)
-
-    def _best_axes(self, design: Design, y: np.ndarray, straight: _Output) -> _Output:
-        """Each fit shows the directions that matter more clearly than the one before it."""
-        runs, dim = self._runs(design, self._space, y), self._inputs.dim
-        if not (self._may_turn and axes.can_be_learnt(runs.used.sum(), dim)):
-            return straight
-        fits = [straight]
-        for _ in range(_TURNS):
-            along = axes.active_axes(fits[-1].fit.process, runs)
-            fits.append(self._fit_output(design, self._space, y, straight.warp, None, along=along))
-        turned = min(fits[1:], key=lambda output: output.loss)
-        return turned if turned.loss + axes.turning_cost(dim) < straight.loss else straight
-
-    def _fit_output(
-        self,
-        design: Design,
-        space: Space,
-        y: np.ndarray,
-        warp: Warp,
-        known: _Output | None,
-        review: bool = True,
-        along: Any = None,
-    ) -> _Output:
-        if known is not None and not review:
-            along = known.fit.process.axes
-        runs = self._runs(design, space, warp(y, np), along)
-        fit = self._train(runs, space, known and known.fit, review)
-        loss = np.nan_to_num(fit.loss + warp.log_units(y[np.isfinite(y)]), nan=np.inf)
-        return _Output(fit, warp, float(loss) + _WARP_COST * (warp != warps.IDENTITY))
-
-    def _runs(self, design: Design, space: Space, y: np.ndarray, along: Any = None) -> Runs:
-        runs = process.pad(np.where(space, design.basic, design.u), y, capacity_for(design.size))
-        if not self._may_turn:
-            return runs
-        # Axes that are not turned are still a matrix, so that both kinds share their programs.
-        along = np.eye(self._inputs.dim) if along is None else along
-        return runs._replace(axes=np.asarray(along, runs.x.dtype))
-
-    def _train(
-        self, runs: Runs, space: Space, known: SparseFit | None, review: bool, flat: bool = False
-    ) -> SparseFit:
-        dim = self._inputs.dim
-        hyper = None if known is None else np.asarray(known.process.hyper)
-        search = process.cold_search(dim, 40, hyper) if review else process.warm_search(hyper, 12)
-        trend: Trend
-        if self._kind == "kriging":
-            linear = not flat and runs.used.sum() > dim + _SPARE_RUNS
-            trend, terms = Monomials(1), dim + 1 if linear else 1
-        elif review or known is None or len(known.process.points) != len(runs.y):
-            degree = 0 if flat else HIGHEST_DEGREE
-            chaos = self._chaos(space)
-            return fit_sparse(self._kernel, chaos, runs, self._criterion, search, degree=degree)
-        else:
-            trend, terms = jax.tree.map(np.asarray, known.process.trend), known.terms
-        fitted, losses = process.train(self._kernel, trend, terms, runs, self._criterion, search)
-        return SparseFit(fitted, terms, float(np.asarray(losses)[terms - 1]))
-
-    def _gates(self, design: Design, emulator: Emulator, space: Space) -> dict[str, Process]:
-        """A process for each kind of undefined run that the components do not already predict."""
-        u = self._runs(design, (False,), design.value).x
-        z = np.asarray(_z_scores(emulator, self._inputs, u))[: design.size]
-        gates = {}
+    def _classify_undefined(self, design: Design, surrogate: LimitStateSurrogate) -> dict[str, Any]:
+        """A classifier for each kind of undefined run that the components do not predict."""
+        if np.isfinite(design.value).all():
+            return {}
+        rows = np.arange(capacity_for(design.size)) % design.size
+        z = np.asarray(
+            prediction_at(surrogate, design.u[rows], design.basic[rows], 0.0, Calibration()).z
+        )
+        found = {}
         for meaning, sign in (("fail", -1.0), ("safe", 1.0)):
             undefined = design.value == sign * np.inf
-            if np.any(undefined & (sign * z < _EXPLAINED)):
-                runs = self._runs(design, space, np.where(undefined, sign, -sign))
-                gates[meaning] = self._train(runs, space, None, True, flat=True).process
-        return gates
+            if np.any(undefined & (sign * z[: design.size] < SURE)):
+                labels = np.where(undefined, sign, -sign)
+                chosen = _fitted(self._classifier(meaning), design, labels, None, True)
+                govern = np.minimum if meaning == "fail" else np.maximum
+                found[meaning] = chosen.model
+                self.left_out_z = govern(self.left_out_z, chosen.left_out_z)
+        return found
+
+    def _classifier(self, meaning: str) -> Any:
+        if meaning not in self._classifiers:
+            surrogate = self._surrogate
+            if not self.is_foreign:
+                plain = {"warp": False, "rotate": False, "max_affine": None}
+                surrogate = dataclasses.replace(surrogate, trend="constant", **plain)
+            self._classifiers[meaning] = self._fitter(surrogate, None, 0.0)
+        return self._classifiers[meaning]
+
+    def finished(self, surrogate: LimitStateSurrogate) -> LimitStateSurrogate:
+        """The last fit, in a form that can leave its analysis."""
+        return dataclasses.replace(
+            surrogate,
+            inputs=self.inputs,
+            _models=tuple(map(_kept, surrogate._models)),
+            _source=None if self.is_foreign else self._surrogate,
+            _description=self._description,
+            _recognised=self.recognised,
+        )
 
 
-def _affine(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each column, whether ``a`` is a rising linear function of ``b``."""
-    a, b = ((c - c.mean(axis=0)) / np.maximum(c.std(axis=0), 1e-37) for c in (a, b))
-    return np.abs(a - b).max(axis=0) < 1e-3
+def _fitted(fitter: Any, design: Design, y: np.ndarray, gradients: Any, reused: bool) -> Chosen:
+    chosen = fitter.fit(design.u, design.basic, y, gradients)
+    return chosen._replace(model=_kept(chosen.model)) if reused else chosen
+
+
+def _kept(model: Any) -> Any:
+    """A model that the next fit of the user's surrogate cannot change."""
+    if isinstance(model, Foreign):
+        return dataclasses.replace(model, predictor=copy.deepcopy(model.predictor))
+    return model
+
+
+def _scales(y: np.ndarray) -> tuple[float, float]:
+    """The size of the smaller values, and a deviation that is negligible beside it."""
+    typical = float(np.quantile(np.abs(y[y != 0]), 0.15))
+    return typical, 1e-5 * min(typical, float(y.std()) or np.inf)
 
 
 def _fittable(y: np.ndarray) -> np.ndarray:
     """The values to fit: as they are, unless too few are finite or several are exactly 0."""
     finite = np.isfinite(y)
     size = np.abs(y[finite]).mean() if np.any(y[finite] != 0) else 1.0
-    if finite.sum() < min(_SPARE_RUNS, len(y)):
+    if finite.sum() < min(SPARE_RUNS, len(y)):
         y = np.where(finite, y, np.sign(y) * size)
     # A g that rests at 0 has failed there, which a fit through 0 would leave in doubt.
     return np.where(y == 0, -size / 4, y) if np.sum(y == 0) > 1 else y
-
-
-@jax.jit
-def _z_scores(emulator: Emulator, inputs: Inputs, u: jax.Array) -> jax.Array:
-    return emulator._belief(inputs, u, 0.0, Doubt()).z

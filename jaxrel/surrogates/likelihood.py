@@ -7,12 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxrel.surrogates.kernels import correlation
+from jaxrel.runtime.compiling import compiled
+from jaxrel.surrogates.kernels import Kernel, Sites, covariance, is_value
 
+# In deviations of the runs. Outside this range the likelihood is flat, and a search would wander.
 _LOG_LENGTH_RANGE = (math.log(0.02), math.log(1e3))
+# In log length scale: a longer step tends to land where the matrix has no Cholesky factor.
 _LONGEST_STEP = 1.5
+# A weak prior on a ridge's weights, which only keeps its length scale from collapsing.
+_RIDGE_PRECISION = 0.1
 
 
 class Data(NamedTuple):
@@ -23,6 +29,14 @@ class Data(NamedTuple):
     basis: jax.Array
     used: jax.Array
     """Which rows are runs."""
+    directions: Any = None
+    """As those of `Sites`."""
+    noise: Any = None
+    """Each run's known variance. The nugget then sets the process variance."""
+
+    def variance_for(self, nugget: jax.Array) -> jax.Array:
+        """The process variance beside which the known noise is, on average, that nugget."""
+        return jnp.mean(self.noise, where=self.used) / nugget
 
 
 class Criterion(NamedTuple):
@@ -30,13 +44,14 @@ class Criterion(NamedTuple):
 
     nugget: Any
     """The least variance added to each run, relative to the process variance."""
-    noisy: Any = False
+    noisy: Any = np.False_
     """Whether to estimate more nugget than that."""
-    restricted: Any = False
+    restricted: Any = np.False_
     """Whether to count the degrees of freedom that the trend takes (REML)."""
     pooling: Any = 0.0
     """The precision of a prior that draws the log length scales toward their mean."""
     tolerance: Any = 1e-4
+    """The search ends when a step promises less than this, in −2 log likelihood."""
 
 
 class Solution(NamedTuple):
@@ -55,16 +70,47 @@ class Solution(NamedTuple):
     """−2 log likelihood."""
 
 
+def ridges_of(hyper: Any, dim: int) -> Any:
+    """``hyper`` holds the log length scales, this matrix, and the log of the estimated nugget.
+
+    Each column is a combination of the variables, over its length scale, that adds to a distance.
+    """
+    return hyper[dim:-1].reshape(dim, (len(hyper) - 1) // dim - 1)
+
+
+def scaled(hyper: jax.Array, rows: jax.Array) -> jax.Array:
+    """Standardised points, or directions, in units of length scale."""
+    dim = rows.shape[1]
+    along, ridges = rows * jnp.exp(-hyper[:dim]), ridges_of(hyper, dim)
+    return jnp.hstack([along, rows @ ridges]) if ridges.size else along
+
+
+def sites_of(hyper: jax.Array, data: Data) -> Sites:
+    """The runs in units of length scale."""
+    return jax.tree.map(functools.partial(scaled, hyper), Sites(data.points, data.directions))
+
+
 def nugget_of(hyper: jax.Array, criterion: Criterion) -> jax.Array:
-    """``hyper`` holds the log length scales, then the log of the estimated nugget."""
+    """The least nugget, and the estimated one."""
     return criterion.nugget + jnp.where(criterion.noisy, jnp.exp(hyper[-1]), 0.0)
 
 
-def correlation_matrix(kernel: str, hyper: jax.Array, nugget: jax.Array, data: Data) -> jax.Array:
+def correlation_matrix(
+    kernel: Kernel, hyper: jax.Array, nugget: jax.Array, data: Data
+) -> jax.Array:
     """The runs' correlations, and the identity on the padding."""
-    scaled = data.points * jnp.exp(-hyper[:-1])
-    among_runs = jnp.where(data.used[:, None] & data.used, correlation(kernel, scaled, scaled), 0.0)
-    return jnp.where(jnp.eye(len(scaled), dtype=bool), 1 + nugget * data.used, among_runs)
+    sites = sites_of(hyper, data)
+    matrix = covariance(kernel, sites.points, sites, sites.directions)
+    diagonal = 1 + nugget
+    if data.noise is not None:
+        diagonal = 1 + data.noise / data.variance_for(nugget) + 1e4 * jnp.finfo(matrix.dtype).eps
+    if data.directions is not None:
+        of_slopes = jnp.diag(matrix) + nugget * jnp.sum(data.directions**2, axis=1)
+        diagonal = jnp.where(is_value(data.directions), diagonal, of_slopes)
+    among_runs = jnp.where(data.used[:, None] & data.used, matrix, 0.0)
+    return jnp.where(
+        jnp.eye(len(matrix), dtype=bool), jnp.where(data.used, diagonal, 1), among_runs
+    )
 
 
 def process_variance(residual: jax.Array, dof: jax.Array) -> jax.Array:
@@ -91,10 +137,15 @@ def solve(matrix: jax.Array, data: Data, restricted: Any) -> Solution:
     return Solution(whitener, q, r, whitened, residual, variance, deviance)
 
 
-def _deviance(kernel: str, hyper: jax.Array, data: Data, criterion: Criterion) -> jax.Array:
+def _deviance(kernel: Kernel, hyper: jax.Array, data: Data, criterion: Criterion) -> jax.Array:
     matrix = correlation_matrix(kernel, hyper, nugget_of(hyper, criterion), data)
     fixed = jax.lax.stop_gradient(matrix)
     s = solve(fixed, data, criterion.restricted)
+    if data.noise is not None:
+        variance = data.variance_for(nugget_of(hyper, criterion))
+        ratio = s.variance / variance
+        deviance = s.deviance + data.used.sum() * (ratio - 1 - jnp.log(ratio))
+        s = s._replace(variance=jax.lax.stop_gradient(variance), deviance=deviance)
     # The derivative in the matrix is known, which spares differentiating the factorisations;
     # autodiff carries it on through the kernel.
     spent = s.whitener.T @ jnp.column_stack(
@@ -104,19 +155,22 @@ def _deviance(kernel: str, hyper: jax.Array, data: Data, criterion: Criterion) -
     return s.deviance + jnp.sum(slope * (matrix - fixed))
 
 
-def _penalty(hyper: jax.Array, criterion: Criterion) -> jax.Array:
-    lengths = hyper[:-1]
+def _penalty(hyper: jax.Array, dim: int, criterion: Criterion) -> jax.Array:
+    lengths, ridges = hyper[:dim], hyper[dim:-1]
     outside = jnp.append(lengths - jnp.clip(lengths, *_LOG_LENGTH_RANGE), jnp.maximum(hyper[-1], 0))
-    return 50 * outside @ outside + criterion.pooling * jnp.sum((lengths - lengths.mean()) ** 2)
+    pooled = criterion.pooling * jnp.sum((lengths - lengths.mean()) ** 2)
+    return 50 * outside @ outside + pooled + _RIDGE_PRECISION * ridges @ ridges
 
 
+@compiled
 def maximise(
-    kernel: str, data: Data, criterion: Criterion, starts: jax.Array, budgets: jax.Array
+    kernel: Kernel, data: Data, criterion: Criterion, starts: jax.Array, budgets: jax.Array
 ) -> jax.Array:
     """The best hyperparameters: each start gets its budget of steps, and the best one more."""
 
     def objective(hyper: jax.Array) -> jax.Array:
-        return _deviance(kernel, hyper, data, criterion) + _penalty(hyper, criterion)
+        penalty = _penalty(hyper, data.points.shape[1], criterion)
+        return _deviance(kernel, hyper, data, criterion) + penalty
 
     descend = functools.partial(_descend, jax.value_and_grad(objective), criterion.tolerance)
 

@@ -1,5 +1,11 @@
-"""PC-Kriging: kriging whose trend is a sparse polynomial chaos expansion."""
+"""PC-Kriging: kriging whose trend is a sparse polynomial chaos expansion.
 
+Schöbi, Sudret and Marelli, "Rare event estimation using Polynomial-Chaos Kriging", section 3.2.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,12 +16,74 @@ from jaxrel import options
 from jaxrel.inputs import Inputs
 from jaxrel.surrogates import process, tables
 from jaxrel.surrogates.fitted import Fitted, rows_for
-from jaxrel.surrogates.kernels import KERNELS
+from jaxrel.surrogates.kernels import Kernel, read_kernel
+from jaxrel.surrogates.lars import rank_columns
 from jaxrel.surrogates.likelihood import Criterion
-from jaxrel.surrogates.polynomials import HIGHEST_DEGREE, orthonormal
-from jaxrel.surrogates.sparse_trend import fit_sparse
+from jaxrel.surrogates.polynomials import HIGHEST_DEGREE, Chaos, candidates, orthonormal
+from jaxrel.surrogates.process import Fit, Runs, Search
 
 __all__ = ["PCKriging", "fit"]
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseChaos:
+    """The trend of PC-Kriging. ``degree`` and ``selection`` are those of ``pck.fit``."""
+
+    degree: int = HIGHEST_DEGREE
+    selection: str = "optimal"
+    candidates_a_run: int = 4
+    """Among many more candidates than runs, some fit by chance and pass leave-one-out."""
+    most_candidates: int = 4096
+    most_terms: int = 256
+    most_fits: int = 4
+    """These three bound the cost of a fit."""
+
+    def __post_init__(self) -> None:
+        options.count("degree", self.degree, most=HIGHEST_DEGREE)
+        options.choice("selection", self.selection, ("optimal", "sequential"))
+
+    def _fit(
+        self, kernel: Kernel, chaos: Chaos, runs: Runs, criterion: Criterion, search: Search
+    ) -> Fit:
+        x, y = runs.x[runs.values], runs.y[runs.values]
+        (n, dim), width = x.shape, min(len(runs.y) // 2, self.most_terms)
+
+        # Least-angle regression ranks the candidate polynomials; the constant comes first.
+        limit = max(self.candidates_a_run * 2 ** n.bit_length(), 2 * dim + 1)
+        pool = candidates(dim, int(self.degree), min(limit, self.most_candidates))
+        matrix = np.asarray(chaos.with_terms(pool)(x), np.float64)
+        ranked = [0, *rank_columns(matrix, y, min(width - 1, 2 * n // 3 - 1))]
+        trend = chaos.with_terms(np.pad(pool[ranked], ((0, width - len(ranked)), (0, 0))))
+        # The best of many useless candidates gains about this much by chance.
+        penalty = np.arange(len(ranked)) * math.log(len(pool) + 1)
+
+        # Sequential PC-Kriging keeps the terms of the best expansion. Optimal PC-Kriging keeps
+        # those of the best kriging model: one factorisation gives the error with 1, 2, ..., P of
+        # them, so it alternates between P and the hyperparameters instead of fitting P models.
+        optimal = self.selection == "optimal"
+        fits: dict[int, Fit] = {}
+        waiting = [int(np.argmin(_expansion_losses(matrix[:, ranked], y) + penalty)) + 1]
+        waiting += [1] * optimal
+        while waiting and len(fits) < self.most_fits:
+            if (terms := waiting.pop(0)) not in fits:
+                fitted, losses = process.train(
+                    kernel, trend, np.int32(terms), runs, criterion, search
+                )
+                losses = np.nan_to_num(np.asarray(losses)[: len(ranked)], nan=np.inf) + penalty
+                fits[terms] = Fit(fitted, terms, float(losses[terms - 1]))
+                warm = process.warm_search(fitted.hyper, search.budgets.max())
+                search = warm._replace(rows=search.rows)
+                waiting += [int(losses.argmin()) + 1] * optimal
+        return min(fits.values(), key=lambda fit: fit.loss)
+
+
+def _expansion_losses(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The leave-one-out loss of least squares on the first 1, 2, ... columns."""
+    q = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0))[0]
+    y = (y - y.mean()) / (y.std() or 1.0)
+    residuals = y[:, None] - np.cumsum(q * (y @ q), axis=1)
+    precisions = np.maximum(1 - np.cumsum(q**2, axis=1), 1e-12)
+    return process.left_out_loss(residuals / precisions, precisions, np.ones(len(y)))
 
 
 class PCKriging(Fitted):
@@ -23,6 +91,7 @@ class PCKriging(Fitted):
 
     inputs: Inputs
     _terms: Any
+    _trend: SparseChaos = eqx.field(static=True)
     space: str = eqx.field(static=True)
     """Whether the polynomials are in the ``"physical"`` variables or the ``"normal"`` ones."""
 
@@ -34,7 +103,7 @@ class PCKriging(Fitted):
     @property
     def degrees(self) -> np.ndarray:
         """For each term of the trend, in the order of selection, its degree in each variable."""
-        return self._process.trend.degrees()[: self._terms]  # type: ignore[attr-defined]
+        return self._process.trend.degrees()[: self._terms]
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -52,16 +121,13 @@ class PCKriging(Fitted):
         physical = self.space == "physical"
         return self._process(rows if physical else tables.normal_rows(self.inputs, rows))
 
-    def _describe_trend(self) -> str:
-        return f"{self._terms} terms in {self.space} space"
-
 
 def fit(
     x: Any,
     y: Any,
     inputs: Any,
     *,
-    kernel: str = "matern52",
+    kernel: str | Kernel | Callable = "matern52",
     selection: str = "optimal",
     degree: int = HIGHEST_DEGREE,
     space: str = "auto",
@@ -69,7 +135,7 @@ def fit(
     """Fit y(x) = Σ aᵢ ψᵢ(x) + σ Z(x), with ψ orthonormal for the inputs.
 
     Least-angle regression ranks the polynomials, and the leave-one-out error says how many to keep.
-    Schöbi, Sudret and Marelli, "Rare event estimation using Polynomial-Chaos Kriging".
+    Schöbi, Sudret and Marelli, "Rare event estimation using Polynomial-Chaos Kriging", equation 14.
 
     Args:
         x: The runs' points, as ``g`` receives them, with a leading axis.
@@ -89,9 +155,7 @@ def fit(
     """
     if options.is_traced((x, y, inputs)):
         raise TypeError("pck.fit chooses its terms on the host: call it outside jit, vmap and grad")
-    options.choice("kernel", kernel, KERNELS)
-    optimal = options.choice("selection", selection, ("optimal", "sequential")) == "optimal"
-    degree = options.count("degree", degree, most=HIGHEST_DEGREE)
+    kernel, trend = read_kernel(kernel), SparseChaos(degree, selection)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     spaces = ["physical", "normal"] if inputs.independent else ["normal"]
     if space != "auto":
@@ -103,14 +167,13 @@ def fit(
         raise ValueError(f"PC-Kriging needs at least 3 runs, not {len(y)}")
 
     size, search = rows_for(len(y)), process.cold_search(inputs.dim, steps=150)
-    criterion = Criterion(process.least_nugget(), restricted=True)
+    criterion = Criterion(process.least_nugget(), restricted=np.True_)
     fits = {}
     for name in spaces:
         physical = name == "physical"
         rows = basic if physical else np.asarray(tables.normal_rows(inputs, basic))
         chaos, runs = orthonormal(inputs, physical), process.pad(rows, y, size)
-        fits[name] = fit_sparse(kernel, chaos, runs, criterion, search, optimal, degree)
+        fits[name] = trend._fit(kernel, chaos, runs, criterion, search)
     name = min(fits, key=lambda name: fits[name].loss)
-    return PCKriging(
-        fits[name].process, process.pad(basic, y, size), inputs, fits[name].terms, name
-    )
+    fitted, terms, _ = fits[name]
+    return PCKriging(fitted, process.pad(basic, y, size), inputs, np.int32(terms), trend, name)

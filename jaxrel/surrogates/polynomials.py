@@ -5,20 +5,21 @@ import itertools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.inputs import Inputs
-from jaxrel.surrogates.trends import Trend
 
 HIGHEST_DEGREE = 8
-MOST_FACTORS = 3
+_MOST_FACTORS = 3
+# Blatman and Sudret's q: under 1, it admits a high degree in one variable before one in several.
 _Q_NORM = 0.75
 _NODES = np.linspace(-12.0, 12.0, 481)
 
 
-class Chaos(Trend):
+class Chaos(eqx.Module):
     """Products of at most three orthonormal polynomials, each in its own variable."""
 
     shifts: Any
@@ -26,8 +27,12 @@ class Chaos(Trend):
     """Row k gives the recurrence ψₖ₊₁ = ((x − shiftₖ) ψₖ − scaleₖ₋₁ ψₖ₋₁) / scaleₖ."""
     factors: Any
     """For each term, the places degree · dim + variable of its factors; 0 stands for 1."""
+    _name = "polynomial chaos"
 
-    def __call__(self, x: Any, standard: Any = None) -> Any:
+    def _basis(self, x: jax.Array, standard: jax.Array) -> jax.Array:
+        return self(x)
+
+    def __call__(self, x: Any) -> Any:
         xp: Any = np if all(isinstance(a, np.ndarray) for a in (x, self.shifts)) else jnp
         table = [xp.ones_like(x), (x - self.shifts[0]) / self.scales[0]]
         for k in range(1, HIGHEST_DEGREE):
@@ -35,7 +40,7 @@ class Chaos(Trend):
             table.append(raised / self.scales[k])
         # With the points on the last axis, each factor is a contiguous row.
         rows = xp.concatenate([column.T for column in table])
-        terms: Any = math.prod(rows[self.factors[:, i]] for i in range(MOST_FACTORS))
+        terms: Any = math.prod(rows[self.factors[:, i]] for i in range(_MOST_FACTORS))
         return terms.T
 
     def with_terms(self, factors: np.ndarray) -> "Chaos":
@@ -88,9 +93,9 @@ def candidates(dim: int, degree: int, limit: int) -> np.ndarray:
 
     patterns = itertools.chain.from_iterable(
         itertools.combinations_with_replacement(range(1, degree + 1), order)
-        for order in range(1, min(MOST_FACTORS, dim) + 1)
+        for order in range(1, min(_MOST_FACTORS, dim) + 1)
     )
-    terms = [[0] * MOST_FACTORS]
+    terms = [[0] * _MOST_FACTORS]
     for pattern in sorted((p for p in patterns if norm(p) <= degree + 1e-9), key=norm):
         orders = sorted(set(itertools.permutations(pattern)))
         if len(terms) + len(orders) * math.comb(dim, len(pattern)) > limit:
@@ -98,5 +103,5 @@ def candidates(dim: int, degree: int, limit: int) -> np.ndarray:
         for variables in itertools.combinations(range(dim), len(pattern)):
             for powers in orders:
                 places = [p * dim + v for p, v in zip(powers, variables, strict=True)]
-                terms.append(places + [0] * (MOST_FACTORS - len(places)))
+                terms.append(places + [0] * (_MOST_FACTORS - len(places)))
     return np.array(terms)

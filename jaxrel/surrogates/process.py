@@ -9,16 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 
 from jaxrel import options
 from jaxrel.errors import PrecisionWarning, warn
+from jaxrel.runtime.compiling import compiled_quickly, recipe
 from jaxrel.surrogates import likelihood
-from jaxrel.surrogates.kernels import correlation
+from jaxrel.surrogates.kernels import Kernel, Sites, covariance, is_value
 from jaxrel.surrogates.likelihood import Criterion, Data
-from jaxrel.surrogates.trends import Trend
 
 MOST_RUNS = 8192
+# Length scales over √dim: middling, short and long without noise, and one start with noise.
 _LENGTH_STARTS, _NUGGET_STARTS = (1.0, 0.3, 4.0, 2.0), (1e-8, 1e-8, 1e-8, 1e-3)
 # A squared error, relative to the values' variance, below which no fit is better than another.
 _EXACT = 1e-20
@@ -30,8 +32,15 @@ class Runs(NamedTuple):
     x: Any
     y: Any
     used: Any
-    axes: Any = None
-    """If given, the length scales lie along its columns and not along the variables."""
+    directions: Any = None
+    """Where a row of these is not zero, ``y`` is the derivative along it."""
+    noise: Any = None
+    """The variance of each run, if it is known."""
+
+    @property
+    def values(self) -> Any:
+        """Which rows are values of runs."""
+        return self.used if self.directions is None else self.used & is_value(self.directions)
 
 
 class Search(NamedTuple):
@@ -39,6 +48,8 @@ class Search(NamedTuple):
 
     starts: Any
     budgets: Any
+    rows: Any = None
+    """If given, the search heeds only these rows, since each of its steps costs their cube."""
 
 
 class LeaveOneOut(NamedTuple):
@@ -49,16 +60,15 @@ class LeaveOneOut(NamedTuple):
 
 
 class Process(eqx.Module):
-    """The posterior of a Gaussian process with a trend."""
+    """The posterior of a Gaussian process with a trend; of several, if ``variance`` is a vector."""
 
-    kernel: str = eqx.field(static=True)
-    trend: Trend
+    kernel: Kernel
+    trend: Any
     hyper: jax.Array
     nugget: jax.Array
     centre: jax.Array
     spread: jax.Array
-    points: jax.Array
-    """The runs in units of length scale."""
+    sites: Sites
     whitener: jax.Array
     """L⁻ᵀ: a product with it is faster than a triangular solve."""
     weights: jax.Array
@@ -68,23 +78,54 @@ class Process(eqx.Module):
     variance: jax.Array
     log_likelihood: jax.Array
     left_out: LeaveOneOut
-    axes: Any = None
 
-    def __call__(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The mean and variance at the rows of ``x``; the variance leaves out the nugget."""
-        standard = (_along(self.axes, x) - self.centre) / self.spread
-        near = correlation(self.kernel, standard * jnp.exp(-self.hyper[:-1]), self.points)
-        with jax.default_matmul_precision("highest"):
-            regression = self.trend(x, standard) @ self.trend_weights + near @ self.weights
-            explained = jnp.sum((near @ self.whitener) ** 2, axis=1)
-        share = 1 - explained + jnp.sum(regression[:, 1:] ** 2, axis=1)
-        return regression[:, 0], self.variance * jnp.maximum(share, 0.0)
+    def __call__(self, x: jax.Array, rows: Any = None) -> tuple[jax.Array, jax.Array]:
+        """The mean and variance at the rows of ``x``; the variance leaves out the nugget.
 
-    def shortened(self, rows: int) -> "Process":
-        """The same process, provided that every row past these only pads it."""
-        points, weights = self.points[:rows], self.weights[:rows]
-        whitener = self.whitener[:rows, :rows]
-        return dataclasses.replace(self, points=points, weights=weights, whitener=whitener)
+        Padding costs as much as runs do, so most of what lies past ``rows`` runs is left out.
+        """
+        standard = (x - self.centre) / self.spread
+        scaled, capacity = likelihood.scaled(self.hyper, standard), len(self.weights)
+
+        def from_runs(n: int) -> tuple[jax.Array, jax.Array]:
+            near = covariance(self.kernel, scaled, jax.tree.map(lambda a: a[:n], self.sites))
+            return near @ self.weights[:n], jnp.sum((near @ self.whitener[:n, :n]) ** 2, axis=1)
+
+        if rows is None:
+            residual, explained = from_runs(capacity)
+        else:
+            sizes = [capacity * thirds // 3 for thirds in (1, 2, 3)]
+            branches = [functools.partial(from_runs, n) for n in sizes]
+            residual, explained = jax.lax.switch(jnp.sum(rows > np.array(sizes[:-1])), branches)
+        regression = self.trend._basis(x, standard) @ self.trend_weights + residual
+        mean, terms = jnp.split(regression, [self.variance.size], axis=1)
+        share = jnp.maximum(1 - explained + jnp.sum(terms**2, axis=1), 0.0)
+        shape = (len(x), *self.variance.shape)
+        return mean.reshape(shape), (share[:, None] * self.variance).reshape(shape)
+
+    def for_outputs(self, table: np.ndarray) -> tuple["Process", LeaveOneOut]:
+        """The process of each column of ``table``, with these length scales, on the host.
+
+        Gu and Berger, "Parallel partial Gaussian process emulation for computer models with
+        massive output".
+        """
+        whitener, trend = np.asarray(self.whitener), np.asarray(self.weights)[:, 1:]
+        to_terms, used = np.asarray(self.trend_weights)[:, 1:], np.diag(whitener) != 0
+        values = used if self.sites.directions is None else used & is_value(self.sites.directions)
+        values = np.asarray(values)[:, None]
+        level = table.mean(axis=0, where=values)
+        whitened = whitener.T @ np.where(used[:, None], table - level * values, 0)
+        q = scipy.linalg.solve_triangular(whitener + np.diag(~used), -trend)
+        residual = whitened - q @ (shares := q.T @ whitened)
+        coefficients, alphas = to_terms @ shares, whitener @ residual
+        coefficients[0] += level
+        variance = np.sum(residual**2, axis=0) / max(used.sum() - trend.any(axis=0).sum(), 1)
+        diagonal = np.sum(whitener**2, axis=1) + ~used
+        precision = np.maximum(diagonal - np.sum(trend**2, axis=1), 1e-12 * diagonal)[:, None]
+        parts = {"weights": (alphas, trend), "trend_weights": (coefficients, to_terms)}
+        fields = {name: np.hstack(part) for name, part in parts.items()} | {"variance": variance}
+        process = dataclasses.replace(self, **jax.device_put(fields))
+        return process, LeaveOneOut(table - alphas / precision, variance / precision)
 
     def residual_precision(self) -> np.ndarray:
         """The P for which yᵀPy is the squared norm of what the trend leaves, once whitened."""
@@ -92,8 +133,12 @@ class Process(eqx.Module):
         return whitener @ whitener.T - trend @ trend.T
 
 
-def _along(axes: Any, x: jax.Array) -> jax.Array:
-    return x if axes is None else jnp.matmul(x, axes, precision="highest")
+class Fit(NamedTuple):
+    """A process that uses the first ``terms`` of its trend, with its leave-one-out loss."""
+
+    process: Process
+    terms: int
+    loss: float
 
 
 def least_nugget() -> float:
@@ -113,21 +158,24 @@ def _warn_of_float32() -> None:
     )
 
 
-def pad(x: Any, y: Any, rows: int) -> Runs:
+def pad(x: Any, y: Any, rows: int, directions: Any = None) -> Runs:
     """``rows`` rows, of which those with a finite ``y`` count as runs."""
     xp: Any = jnp if options.is_traced((x, y)) else np
     real, extra = jnp.result_type(float), rows - len(y)
     used = xp.isfinite(y)
     y = xp.where(used, y, 0).astype(real)
-    return Runs(
-        xp.pad(x.astype(real), ((0, extra), (0, 0))), *(xp.pad(a, (0, extra)) for a in (y, used))
-    )
+    x, along = jax.tree.map(lambda a: xp.pad(a.astype(real), ((0, extra), (0, 0))), (x, directions))
+    return Runs(x, xp.pad(y, (0, extra)), xp.pad(used, (0, extra)), along)
 
 
-def cold_search(dim: int, steps: int, known: Any = None) -> Search:
-    """Starts from short to long length scales, the first replaced by ``known`` if there is one."""
-    lengths = np.log(math.sqrt(dim) * np.array(_LENGTH_STARTS))
-    starts = np.column_stack([np.tile(lengths[:, None], dim), np.log(_NUGGET_STARTS)])
+def cold_search(dim: int, steps: int, known: Any = None, ridges: int = 0) -> Search:
+    """Starts from short to long length scales, the first replaced by ``known`` if there is one.
+
+    Their ``ridges`` are zero, where the likelihood is level, so only those of ``known`` can move.
+    """
+    starts = np.zeros((len(_LENGTH_STARTS), dim * (1 + ridges) + 1))
+    starts[:, :dim] = np.log(math.sqrt(dim) * np.array(_LENGTH_STARTS))[:, None]
+    starts[:, -1] = np.log(_NUGGET_STARTS)
     if known is not None:
         starts[0] = known
     budgets = np.array([max(steps // 30, 4)] * len(starts) + [steps])
@@ -137,7 +185,7 @@ def cold_search(dim: int, steps: int, known: Any = None) -> Search:
 def warm_search(known: Any, steps: int) -> Search:
     """One start, at hyperparameters that fitted nearly the same runs."""
     n_starts = len(_LENGTH_STARTS)
-    return Search(np.tile(known, (n_starts, 1)), np.array([steps] + [0] * n_starts))
+    return Search(np.tile(np.asarray(known), (n_starts, 1)), np.array([steps] + [0] * n_starts))
 
 
 def left_out_loss(errors: Any, precisions: Any, used: Any) -> Any:
@@ -165,40 +213,71 @@ def _standardise(a: jax.Array, used: jax.Array) -> tuple[jax.Array, jax.Array, j
     return offsets / spread * varies, centre, spread
 
 
-@functools.partial(jax.jit, static_argnames="kernel")
+@recipe
 def train(
-    kernel: str, trend: Trend, terms: jax.Array, runs: Runs, criterion: Criterion, search: Search
+    kernel: Kernel, trend: Any, terms: Any, runs: Runs, criterion: Criterion, search: Search
 ) -> tuple[Process, jax.Array]:
     """Fit with the first ``terms`` of the trend.
 
     Also gives the leave-one-out loss that these hyperparameters would have with 1, 2, ... of all
     the trend's terms.
     """
-    with jax.default_matmul_precision("highest"):
-        points, centre, spread = _standardise(_along(runs.axes, runs.x), runs.used)
-        values, level, scale = _standardise(runs.y, runs.used)
-        basis = trend(runs.x, points) * runs.used[:, None]
-        chosen = jnp.arange(basis.shape[1]) < terms
-        data = Data(points, values, basis * chosen, runs.used)
-        hyper = likelihood.maximise(kernel, data, criterion, *search)
-        nugget, s = _factorise(kernel, hyper, data._replace(basis=basis), criterion)
+    tuning, data, units = _standardised(trend, terms, runs, search.rows)
+    hyper = likelihood.maximise(kernel, tuning, criterion, search.starts, search.budgets)
+    return _condition(kernel, trend, terms, runs, data, units, criterion, hyper)
 
-        # The first columns of a QR factorisation are those of the first terms alone.
-        directions, shares = s.whitener.T @ s.q, s.whitened @ s.q
-        alphas = (s.whitened @ s.whitener)[:, None] - jnp.cumsum(directions * shares, axis=1)
-        diagonal = jnp.sum(s.whitener**2, axis=0)[:, None]
-        precisions = diagonal - jnp.cumsum(directions**2, axis=1)
-        precisions = jnp.maximum(precisions, 16 * jnp.finfo(values.dtype).eps * diagonal)
-        errors = alphas / precisions * runs.used[:, None]
-        count, last = jnp.maximum(runs.used.sum(), 1), chosen.sum() - 1
 
-        residual = s.whitened - s.q @ (shares * chosen)
-        variance = likelihood.process_variance(residual, count - criterion.restricted * (last + 1))
-        to_terms = solve_triangular(s.r, jnp.diag(chosen.astype(values.dtype)))
-        coefficients = (scale * to_terms @ shares).at[0].add(level)
-        weights = jnp.column_stack([scale * alphas[:, last], -directions * chosen])
-        log_det = -2 * jnp.log(jnp.diag(s.whitener)).sum()
-        misfit = count * (jnp.log(2 * math.pi * variance) + 2 * jnp.log(scale))
+@compiled_quickly
+def _standardised(trend: Any, terms: Any, runs: Runs, rows: Any) -> tuple[Data, Data, tuple]:
+    """Those ``rows`` with the first ``terms``; all rows with all terms; and the units."""
+    points, centre, spread = _standardise(runs.x, runs.used)
+    values, level, scale = _standardise(runs.y, runs.values)
+    if runs.directions is None:
+        basis, directions = trend._basis(runs.x, points), None
+    else:
+        directions = runs.directions / spread
+        basis, slopes = jax.jvp(trend._basis, (runs.x, points), (runs.directions, directions))
+        basis = jnp.where(runs.values[:, None], basis, slopes)
+        values = jnp.where(runs.values, values, runs.y / scale)
+    noise = None if runs.noise is None else runs.noise / scale**2
+    data = Data(points, values, basis * runs.used[:, None], runs.used, directions, noise)
+    tuning = data._replace(basis=data.basis * (jnp.arange(basis.shape[1]) < terms))
+    tuning = tuning if rows is None else jax.tree.map(lambda a: a[rows], tuning)
+    return tuning, data, (centre, spread, level, scale)
+
+
+@compiled_quickly
+def _condition(
+    kernel: Kernel,
+    trend: Any,
+    terms: Any,
+    runs: Runs,
+    data: Data,
+    units: tuple,
+    criterion: Criterion,
+    hyper: jax.Array,
+) -> tuple[Process, jax.Array]:
+    values, basis, (centre, spread, level, scale) = data.values, data.basis, units
+    nugget, s = _factorise(kernel, hyper, data, criterion)
+    chosen = jnp.arange(basis.shape[1]) < terms
+
+    # The first columns of a QR factorisation are those of the first terms alone.
+    directions, shares = s.whitener.T @ s.q, s.whitened @ s.q
+    alphas = (s.whitened @ s.whitener)[:, None] - jnp.cumsum(directions * shares, axis=1)
+    diagonal = jnp.sum(s.whitener**2, axis=0)[:, None]
+    precisions = diagonal - jnp.cumsum(directions**2, axis=1)
+    precisions = jnp.maximum(precisions, 16 * jnp.finfo(values.dtype).eps * diagonal)
+    errors = alphas / precisions * runs.used[:, None]
+    count, last = jnp.maximum(runs.used.sum(), 1), chosen.sum() - 1
+
+    residual = s.whitened - s.q @ (shares * chosen)
+    variance = likelihood.process_variance(residual, count - criterion.restricted * (last + 1))
+    variance = variance if data.noise is None else data.variance_for(nugget)
+    to_terms = solve_triangular(s.r, jnp.diag(chosen.astype(values.dtype)))
+    coefficients = (scale * to_terms @ shares).at[0].add(level)
+    weights = jnp.column_stack([scale * alphas[:, last], -directions * chosen])
+    log_det = -2 * jnp.log(jnp.diag(s.whitener)).sum()
+    misfit = count * (jnp.log(2 * math.pi * variance) + 2 * jnp.log(scale))
     process = Process(
         kernel=kernel,
         trend=trend,
@@ -206,7 +285,7 @@ def train(
         nugget=nugget,
         centre=centre,
         spread=spread,
-        points=points * jnp.exp(-hyper[:-1]),
+        sites=likelihood.sites_of(hyper, data),
         whitener=s.whitener.T * runs.used[:, None],
         weights=weights,
         trend_weights=jnp.column_stack([coefficients, to_terms]),
@@ -215,13 +294,12 @@ def train(
         left_out=LeaveOneOut(
             runs.y - scale * errors[:, last], variance * scale**2 / precisions[:, last]
         ),
-        axes=runs.axes,
     )
     return process, left_out_loss(errors, precisions, runs.used)
 
 
 def _factorise(
-    kernel: str, hyper: jax.Array, data: Data, criterion: Criterion
+    kernel: Kernel, hyper: jax.Array, data: Data, criterion: Criterion
 ) -> tuple[jax.Array, likelihood.Solution]:
     """Raise the nugget until the correlation matrix has a Cholesky factor."""
 

@@ -15,6 +15,7 @@ from jaxrel.surrogates.process import MOST_RUNS
 Columns: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 """The name and shape of each entry of a dict."""
 
+# Φ underflows beyond this.
 _NORMAL_REACH = 37.0
 
 
@@ -29,19 +30,19 @@ def real_array(name: str, value: Any) -> Any:
     return array.astype(jnp.result_type(float))
 
 
-def join(x: Mapping[str, Any], columns: Columns) -> Any:
+def join(x: Mapping[str, Any], columns: Columns, what: str = "x") -> Any:
     """The entries of a dict side by side on the last axis."""
     if set(x) != set(dict(columns)):
-        raise ValueError(f"x must have the keys {list(dict(columns))}, not {list(x)}")
+        raise ValueError(f"{what} must have the keys {list(dict(columns))}, not {list(x)}")
     parts = []
     for name, shape in columns:
-        part = real_array(f"x[{name!r}]", x[name])
+        part = real_array(f"{what}[{name!r}]", x[name])
         batch = part.shape[: part.ndim - len(shape)]
         if part.shape != batch + shape:
-            raise ValueError(f"the shape of x[{name!r}] must end in {shape}, not {part.shape}")
+            raise ValueError(f"the shape of {what}[{name!r}] must end in {shape}, not {part.shape}")
         parts.append(part.reshape(*batch, math.prod(shape)))
     if len({part.shape[:-1] for part in parts}) > 1:
-        raise ValueError("the entries of x hold different numbers of points")
+        raise ValueError(f"the entries of {what} hold different numbers of points")
     return (jnp if options.is_traced(parts) else np).concatenate(parts, axis=-1)
 
 
@@ -83,9 +84,10 @@ def basic_rows(inputs: Inputs, x: Any) -> Any:
     return with_width(rows, inputs.dim)
 
 
-def normal_rows(inputs: Inputs, basic: jax.Array | np.ndarray) -> jax.Array:
+def normal_rows(inputs: Inputs, basic: jax.Array | np.ndarray) -> Any:
     """Standard normal coordinates that stay finite on the edge of a support, and beyond it."""
-    return jnp.clip(inputs.basic_to_normal(basic), -_NORMAL_REACH, _NORMAL_REACH)
+    u = inputs.basic_to_normal(basic)
+    return (u if options.is_traced(u) else np.asarray(u)).clip(-_NORMAL_REACH, _NORMAL_REACH)
 
 
 def same_variables(fitted: Inputs, given: Inputs) -> None:

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+# Where to try the pole of a logarithm: this far past the last value, over its way from the median.
 _GAPS = np.geomspace(0.03, 10.0, 25)
+# The scale over the gap: small, so that asinh is a logarithm at the values, but finite at its pole.
 _SHARPNESS = 0.02
 # sinh overflows beyond this, and the sign is all that matters so far out.
 _LARGEST = 60.0
@@ -25,24 +27,31 @@ class Warp(NamedTuple):
         scale, offset, slope = self._at_zero(xp)
         return xp.where(self.scale > 0, (xp.arcsinh((y - self.centre) / scale) - offset) / slope, y)
 
-    def invert(self, warped: Any) -> Any:
-        scale, offset, slope = self._at_zero(jnp)
-        bent = self.centre + scale * jnp.sinh(
-            jnp.clip(warped * slope + offset, -_LARGEST, _LARGEST)
-        )
-        return jnp.where(self.scale > 0, bent, warped)
+    def invert(self, warped: Any, xp: Any = jnp) -> Any:
+        scale, offset, slope = self._at_zero(xp)
+        bent = self.centre + scale * xp.sinh(xp.clip(warped * slope + offset, -_LARGEST, _LARGEST))
+        return xp.where(self.scale > 0, bent, warped)
+
+    @property
+    def name(self) -> str:
+        return "g" if self.scale == 0 else "a logarithm of g" if self.centre else "asinh of g"
 
     def _at_zero(self, xp: Any) -> tuple[Any, Any, Any]:
         scale = xp.where(self.scale > 0, self.scale, 1.0)
         return scale, xp.arcsinh(-self.centre / scale), 1 / xp.hypot(self.centre, scale)
 
-    def log_units(self, y: np.ndarray) -> Any:
-        """What turns −2 log density of the standardised warped values into that of ``y``."""
-        log_spread = len(y) * np.log(self(y, np).std() or 1.0)
-        if self.scale == 0:
-            return 2 * log_spread
-        slopes = np.hypot(self.centre, self.scale) / np.hypot(y - self.centre, self.scale)
-        return 2 * (log_spread - np.log(slopes).sum())
+    def of(self, y: np.ndarray, slopes: Any) -> Any:
+        """The warped value of each row; or its warped slope, where ``slopes`` is not NaN."""
+        return np.where(np.isnan(slopes), self(y, np), self._slope(y) * slopes)
+
+    def log_units(self, y: np.ndarray, slopes: np.ndarray) -> Any:
+        """What turns −2 log density of the standardised warped rows into that of the plain ones."""
+        spread = _spread(self(y[np.isnan(slopes)], np))
+        return 2 * (len(y) * np.log(spread) - np.log(self._slope(y)).sum(axis=-1))
+
+    def _slope(self, y: np.ndarray) -> Any:
+        scale, _, slope = self._at_zero(np)
+        return np.where(self.scale > 0, 1 / (slope * np.hypot(y - self.centre, scale)), 1.0)
 
     def suits(self, y: np.ndarray) -> bool:
         """Whether no value has passed the pole of a logarithm."""
@@ -68,12 +77,17 @@ def candidates(y: np.ndarray, typical: float | None) -> list[Warp]:
     return warps
 
 
-def likeliest(warps: list[Warp], y: np.ndarray, precision: np.ndarray) -> Warp:
-    """The warp under which ``y`` is likeliest, for a model whose residuals have this precision."""
+def likeliest(warps: list[Warp], y: np.ndarray, slopes: np.ndarray, precision: np.ndarray) -> Warp:
+    """The warp under which the rows are likeliest, if their residuals have this precision."""
+    together, values = Warp(*np.array(warps).T[..., None]), np.isnan(slopes)
+    warped = together.of(y, slopes)
+    level, spread = warped[:, values].mean(axis=1, keepdims=True), _spread(warped[:, values])
+    warped = (warped - level * values) / spread[:, None]
+    misfit = np.abs(np.sum(warped @ precision * warped, axis=1))
+    deviances = len(y) * np.log(misfit + 1e-20) + together.log_units(y, slopes)
+    return warps[np.nan_to_num(deviances, nan=np.inf).argmin()]
 
-    def deviance(warp: Warp) -> float:
-        warped = warp(y, np)
-        warped = (warped - warped.mean()) / (warped.std() or 1.0)
-        return len(y) * np.log(abs(warped @ precision @ warped) + 1e-20) + warp.log_units(y)
 
-    return min(warps, key=deviance)
+def _spread(values: np.ndarray) -> np.ndarray:
+    spread = values.std(axis=-1)
+    return np.where(spread > 0, spread, 1.0)

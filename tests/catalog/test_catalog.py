@@ -21,12 +21,28 @@ def test_planar_references_match_quadrature(name):
     assert pf == pytest.approx(entry.reference, rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["rackwitz-50", "rackwitz-100", "roof-truss", "rp8", "rp63"])
+@pytest.mark.parametrize("name", ["rackwitz-50", "roof-truss", "rp8", "rp63", "two-dof-15"])
 def test_other_references_match_sampling(name, key):
     entry, n = catalog.get(name), 200_000
     u = np.random.default_rng(0).standard_normal((n, entry.problem.inputs.dim))
     values = jax.jit(lambda u: jax.vmap(entry.problem.g)(entry.problem.inputs.from_normal(u)))(u)
     assert abs(np.sum(values <= 0) - n * entry.reference) < 4 * np.sqrt(n * entry.reference)
+
+
+def test_hard_references_match_closed_forms():
+    tail = stats.norm.sf
+    bent = stats.norm.expect(lambda v: tail(4 + 2.5 * v**2), epsabs=0)
+    exact = {
+        "bent-100": bent,
+        "bent-1000": bent,
+        "weakest-of-50": 1 - (1 - tail(4.5)) ** 50,
+        "hidden-mode-20": 1 - (1 - tail(4.5)) * (1 - tail(3.8)),
+        "sphere-10": stats.chi2(10).sf(40),
+        "plane-1000": tail(200 / 1000**0.5),
+    }
+    references = {name: catalog.get(name).reference for name in exact}
+    assert references == pytest.approx(exact, rel=1e-4, abs=0)
+    assert set(exact) < set(catalog.names(hard=True)) - set(catalog.names(hard=False))
 
 
 def test_the_truss_agrees_with_virtual_work(key):

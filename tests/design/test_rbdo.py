@@ -36,7 +36,7 @@ def test_sis_reaches_the_exact_optimum_from_safe_and_failed_starts(key, case, st
     np.testing.assert_allclose(result.checked_beta[:2], 3.0, atol=0.02)
 
 
-def test_meta_is_recycles_its_runs(key, case):
+def test_meta_is_uses_each_run_for_every_design(key, case):
     result = rel.rbdo(key, total, case.constraints[:2], case.start, case.bounds, "meta_is")
     assert result.cost == pytest.approx(case.exact_cost, rel=0.005)
     np.testing.assert_allclose(result.checked_beta, 3.0, atol=0.05)
@@ -52,6 +52,8 @@ def test_an_optimum_on_a_curved_constraint_with_a_deterministic_one(key, case):
     held = rel.rbdo(key, total, limits, case.start, case.bounds, check=False)
     assert held.design[0] == pytest.approx(3.0, abs=1e-5)
     assert held.cost > free.cost
+    assert free.notes == ()
+    assert "cannot trace the deterministic constraints[1]" in repr(held)
 
 
 def test_an_infeasible_problem_returns_its_best_design(key, case):
@@ -90,6 +92,61 @@ def test_a_black_box_that_reads_the_design_from_a_file(key, tmp_path):
     bounds = {"area": (1, None)}
     result = rel.rbdo(key, lambda d: d["area"], constraint, {"area": 5}, bounds, check=False)
     assert result.design["area"] == pytest.approx(3.0, rel=1e-3)
+    assert "reaches a BlackBox" in result.notes[0]
+
+
+def margin(strength):
+    return rel.Problem(lambda u: strength - u[0], [rel.Normal(mean=0.0, std=1.0)] * 2)
+
+
+def test_every_detour_is_in_the_notes(key):
+    def untraceable(strength):
+        if float(strength) < 2.9:
+            raise ValueError("too thin")
+        return margin(strength)
+
+    result = rel.rbdo(key, lambda d: d, rel.Constraint(untraceable, beta=3), 4.0, check=False)
+    assert result.design == pytest.approx(3.0, rel=1e-3)
+    assert "JAX cannot trace make_problem (ConcretizationTypeError" in result.to_dict()["notes"]
+
+    with pytest.raises(ValueError, match="too thin"):
+        rel.rbdo(key, lambda d: d, rel.Constraint(untraceable, beta=3), 2.0)
+    beyond = rel.Constraint(untraceable, beta=2)
+    with pytest.warns(rel.ConvergenceWarning):
+        held = rel.rbdo(key, lambda d: d, beyond, 4.0, check=False, max_iterations=4)
+    assert any("refused" in note and "too thin" in note for note in held.notes)
+
+
+def test_a_fault_in_a_derivative_is_not_hidden_by_differences(key, monkeypatch):
+    def broken(*_):
+        raise TypeError("a fault")
+
+    monkeypatch.setattr("jaxrel.design.analysis.attach_gradient", broken)
+    with pytest.raises(TypeError, match="a fault"):
+        rel.rbdo(key, lambda d: d, rel.Constraint(margin, beta=3), 4.0)
+
+
+@pytest.mark.parametrize("check", [True, False])
+def test_form_finds_a_failure_mode_that_another_masks(key, check):
+    def masked(strength):
+        def g(u):
+            return jnp.minimum(strength + 1.5 - u[0], 8 * (strength - u[1]))
+
+        return rel.Problem(g, [rel.Normal(mean=0.0, std=1.0)] * 2)
+
+    result = rel.rbdo(key, lambda d: d, rel.Constraint(masked, beta=3), 4.0, check=check)
+    assert result.design == pytest.approx(3.0, abs=1e-3)
+
+
+def test_meta_is_learns_a_parameter_of_a_black_box(key):
+    def bar(area):
+        stress = rel.BlackBox(lambda x: 10 - x["F"] / float(area))
+        return rel.Problem(stress, {"F": rel.Normal(mean=20.0, std=4.0)})
+
+    constraint = rel.Constraint(bar, beta=2.5)
+    result = rel.rbdo(key, lambda area: area, constraint, 3.05, (1, 6), "meta_is", check=False)
+    assert result.design == pytest.approx(3.0, rel=0.005)
+    assert result.n_calls < 60
 
 
 @pytest.mark.parametrize(
@@ -102,7 +159,7 @@ def test_a_black_box_that_reads_the_design_from_a_file(key, tmp_path):
         ({"bounds": 10.0}, TypeError, "a pair"),
         ({"cost": lambda d: jnp.log(-d[0])}, ValueError, r"cost is NaN at the design \[4.0, 5.0\]"),
         ({"cost": lambda d: d}, ValueError, "one number"),
-        ({"constraints": [total]}, ValueError, "at least one Constraint"),
+        ({"optimiser": "adam"}, ValueError, "optimiser must be one of"),
         ({"constraints": [3.0]}, TypeError, r"constraints\[0\]"),
         ({"constraints": rel.Constraint(total, beta=3)}, TypeError, "must return a Problem"),
         ({"method": "sorm"}, ValueError, "method"),

@@ -75,7 +75,7 @@ def test_composes_with_jit_vmap_and_forward_mode():
         (lambda k: estimate("linear", 10 * k).pf, "no failure was seen"),
         (lambda k: estimate("linear", k).cov, "has no derivative"),
         (lambda k: estimate("linear", k).failures.weights[0], "has no derivative"),
-        (jax.grad(lambda k: estimate("linear", k).pf), "first derivatives only"),
+        (jax.grad(lambda k: estimate("linear", k).pf), "second derivatives only in"),
     ],
 )
 def test_a_derivative_that_cannot_be_had_is_an_error(function, words):
@@ -102,5 +102,21 @@ def test_sensitivity_keeps_what_the_score_sees_of_a_jump():
 def test_an_estimate_that_is_not_differentiated_holds_no_gradient_code():
     program = str(jax.make_jaxpr(lambda k: estimate("linear", k).pf)(3.0))
     differentiated = str(jax.make_jaxpr(jax.grad(lambda k: estimate("linear", k).pf))(3.0))
-    assert "_slopes" in differentiated
-    assert "_slopes" not in program
+    assert "pathwise_gradient" in differentiated
+    assert "pathwise_gradient" not in program
+
+
+def test_a_new_formula_compiles_only_what_holds_it(compilations):
+    def slope(power, gradient):
+        def pf(mean):
+            inputs = [rel.Normal(mean=mean * jnp.ones(2), std=1.0)]
+            problem = rel.Problem(lambda x: 2 - x[0] + 0 * x[1] ** power, inputs)
+            return rel.monte_carlo(jax.random.key(0), problem, n=N, gradient=gradient).pf
+
+        with compilations() as names:
+            assert jax.grad(pf)(0.0) == pytest.approx(stats.norm.pdf(2), rel=0.1)
+        return {name[4:-1] for name in names}
+
+    slope(11, "score"), slope(11, "pathwise")
+    assert slope(12, "score") <= {"_evaluate"}
+    assert slope(13, "pathwise") <= {"_evaluate", "gradients_at", "_total"}

@@ -88,7 +88,7 @@ def test_other_jax_distributions_are_right_and_differentiable(name):
 def test_only_parameters_of_the_support_need_the_pathwise_derivative():
     inputs = rel.Inputs([dist.Laplace(0.0, 1.0), dist.Pareto(1.0, 3.0), tfd.Pareto(3.0, 1.0)])
     stacks = inputs.needs_pathwise().stacks
-    assert [[k for k, moves in s.values.items() if moves] for s in stacks] == [[], *[["scale"]] * 2]
+    assert [[k for k, moves in s.given.items() if moves] for s in stacks] == [[], *[["scale"]] * 2]
     assert inputs.parameters()[1] == {"scale": 1.0, "alpha": 3.0}
 
 
@@ -108,7 +108,8 @@ def test_scipy_through_the_host_has_two_derivatives_in_u():
     marginal = as_marginal(stats.halfnorm(1.0, 2.0), "x")
     np.testing.assert_allclose(marginal.from_normal(U), quantiles(stats.halfnorm(1, 2), U))
     assert (marginal.mean, marginal.cdf(3.0)) == pytest.approx((2.5957691, 0.6826895))
-    newer = as_marginal(stats.make_distribution(stats.lognorm)(s=0.5), "x")
+    newer = as_marginal(stats.make_distribution(stats.lognorm)(s=0.25) ** 2, "x")
+    assert newer._needs_host()
     curvature = jax.jit(jax.vmap(jax.grad(jax.grad(newer.from_normal))))(U)
     np.testing.assert_allclose(curvature, 0.25 * np.exp(0.5 * U), rtol=1e-6)
 
@@ -150,10 +151,7 @@ def test_a_run_past_the_trusted_range_says_so(key):
 @pytest.mark.parametrize(
     ("value", "error", "words"),
     [
-        (dist.Poisson(2.0), TypeError, "numpyro.Poisson is discrete"),
         (tfd.Poisson(2.0), TypeError, "tfp.Poisson is discrete"),
-        (stats.poisson(2.0), TypeError, "scipy.poisson is discrete"),
-        (stats.Binomial(n=3, p=0.5), TypeError, "Binomial is discrete"),
         (dist.Dirichlet(np.ones(2)), TypeError, "Dirichlet is multivariate"),
         (stats.multivariate_normal([0, 0]), TypeError, "is multivariate"),
         (dist.VonMises(0.0, 1.0), TypeError, "VonMises implements no CDF"),
@@ -176,3 +174,68 @@ def test_equal_scipy_distributions_share_compiled_code_and_others_do_not():
 def test_a_derivative_in_a_scipy_parameter_is_an_error():
     with pytest.raises(TypeError, match="cannot be traced or differentiated"):
         jax.grad(lambda a: rel.Inputs([stats.laplace(a)]).from_normal([0.0])[0])(1.0)
+
+
+def made(family, **shapes):
+    return stats.make_distribution(family)(**shapes)
+
+
+NEWER = {
+    "Normal": lambda: [stats.Normal(), stats.Normal(mu=[1, 2], sigma=3), 4 - 2 * stats.Normal()],
+    "Uniform": lambda: [stats.Uniform(a=1.0, b=3.0), 1 - stats.Uniform(a=1.0, b=3.0) / 2],
+    "Logistic": lambda: [stats.Logistic(), (stats.Logistic() + 1) * 3],
+    "LogNormal": lambda: [stats.exp(stats.Normal(mu=1.0, sigma=0.3)) * 2 + 5],
+    "Gamma": lambda: [2 * made(stats.gamma, a=3.0)],
+    "Beta": lambda: [made(stats.beta, b=2.0, a=5.0) - 1],
+    "GumbelMin": lambda: [3 - 2 * made(stats.gumbel_r)],
+    "Weibull": lambda: [stats.exp(made(stats.gumbel_l) / 4 + 1)],
+    "Frechet": lambda: [stats.exp(made(stats.gumbel_r) / 4 + 1)],
+    "Truncated Normal": lambda: [1 - 2 * stats.truncate(stats.Normal(), 0.5, 2.0)],
+    "Truncated LogNormal": lambda: [stats.exp(stats.truncate(stats.Normal(), ub=0.5))],
+    "scipy.ShiftedScaledDistribution": lambda: [-made(stats.gamma, a=3.0)],
+    "scipy.FoldedDistribution": lambda: [stats.abs(stats.Normal())],
+}
+
+
+@pytest.mark.parametrize("family", NEWER)
+def test_scipys_newer_variables_become_the_families_that_they_are(family):
+    p = np.array([[0.01], [0.4], [0.99]])
+    for variable in NEWER[family]():
+        marginal = as_marginal(variable, "x")
+        assert marginal._family() == family
+        np.testing.assert_allclose(
+            marginal.to_normal(variable.icdf(p)) - stats.norm.ppf(p), 0, atol=1e-9
+        )
+
+
+def test_a_newer_scipy_variable_has_parameters_and_compiles_once(compilations):
+    first, second = (rel.Inputs({"R": stats.Normal(mu=mu, sigma=2.0)}) for mu in (7.0, 9.0))
+    assert second.parameters() == {"R": {"mean": 9.0, "std": 2.0}}
+    first.from_normal([1.0])
+    with compilations() as programs:
+        assert float(second.from_normal([1.0])["R"]) == 11
+    assert programs == []
+
+
+def test_scipy_is_called_directly_on_plain_arrays_and_agrees_with_its_callback(compilations):
+    naive = NaiveExponential(a=0.0)()
+    inputs = rel.Inputs({"a": stats.fisk(3.0), "k": 2.0, "b": naive, "c": stats.laplace([1, 2])})
+    assert inputs.needs_host and not rel.Inputs([stats.norm()]).needs_host
+    u = np.outer([-9.0, -1.0, 0.5, 9.0], np.ones(4))
+    with compilations() as programs:
+        x = inputs.from_normal(u)
+        back = inputs.to_normal(x)
+    assert programs == []
+    np.testing.assert_allclose(back[1:3], u[1:3])
+    for name, traced in jax.jit(rel.Inputs.from_normal)(inputs, u).items():
+        assert isinstance(x[name], jax.Array)
+        np.testing.assert_allclose(x[name], traced, rtol=1e-12)
+
+
+def test_scipy_beside_other_marginals_a_correlation_and_a_field():
+    field = rel.RandomField(stats.laplace(), points=[0.0, 0.5, 1.0], length=1.0, terms=2)
+    variables = [stats.laplace(), rel.Normal(mean=1.0, std=2.0), 3.0, field]
+    inputs, u = rel.Inputs(variables, correlation={(0, 1): 0.5}), np.outer(U, [0.3, 1, 0.2, -0.4])
+    x = inputs.from_normal(u)
+    np.testing.assert_allclose(x, jax.jit(rel.Inputs.from_normal)(inputs, u), rtol=1e-12)
+    np.testing.assert_allclose(inputs.to_normal(x), u, rtol=1e-9)

@@ -165,7 +165,7 @@ def test_several_models_on_separate_variables():
         (lambda: rel.FrankCopula(tau=0.0), ValueError, "not 0"),
         (lambda: joined(rel.FrankCopula(theta=-2.0)), ValueError, "positive for more than two"),
         (lambda: joined(rel.GumbelCopula(theta=2.0), 101), ValueError, "at most 100"),
-        (lambda: rel.GaussianCopula(correlation=1.0), ValueError, "strictly between"),
+        (lambda: rel.GaussianCopula(correlation=1.1), ValueError, "between -1 and 1"),
         (lambda: rel.StudentCopula(tau=0.5, dof=0.5), ValueError, "dof must"),
         (lambda: joined(rel.GaussianCopula(correlation=-0.6)), ValueError, "positive definite"),
         (lambda: joined(rel.GaussianCopula(correlation=np.eye(2))), ValueError, "4×4"),

@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.stats
 
 import jaxrel as rel
-from jaxrel.inputs import karhunen_loeve
+from jaxrel.inputs.fields import karhunen_loeve
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 LINE = (np.arange(200) + 0.5) / 100 - 1
@@ -65,6 +66,13 @@ def test_a_lognormal_field_as_an_input(key):
     doubled = inputs.with_parameters({"E": {"mean": 60.0, "std": 12.0}})
     np.testing.assert_allclose(doubled.from_normal(u)["E"], 2 * inputs.from_normal(u)["E"])
     assert all(jax.tree.leaves(inputs.needs_pathwise().fields))
+
+
+def test_a_field_is_trusted_while_its_score_at_every_point_is():
+    field = rel.RandomField(scipy.stats.laplace(), points=[0, 9], length=1, terms=2, weights=[2, 1])
+    inputs = rel.Inputs([NORMAL, field])
+    u = np.array([[99.0, 30.0, -30.0], [0.0, 0.0, 60.0]])
+    assert inputs.beyond_trusted_range(u).tolist() == [False, True]
 
 
 def test_derivative_in_the_length_where_eigenvalues_repeat():

@@ -98,7 +98,7 @@ def test_an_infinite_variance_is_refused():
         ([[1, 0.5, 0], [0.4, 1, 0], [0, 0, 1]], ValueError, "symmetric"),
         (2 * np.eye(3), ValueError, "ones on its diagonal"),
         (np.eye(4), ValueError, "3×3"),
-        ({("a", "b[0]"): 1.0}, ValueError, "strictly between -1 and 1"),
+        ({("a", "b[0]"): 1.1}, ValueError, "between -1 and 1"),
         ({("a", "b[0]"): np.nan}, ValueError, "is nan"),
         ({("a", "z"): 0.5}, ValueError, "'z', which is not a random variable"),
         ({("a", "k"): 0.5}, ValueError, "'k', which is not a random variable"),

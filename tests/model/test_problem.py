@@ -48,7 +48,12 @@ def test_a_problem_is_a_pytree_with_params():
 
 @pytest.mark.parametrize(
     ("system", "values"),
-    [("series", [0, -1, -1]), ("parallel", [1, 3, 3]), ([[0, 1], [2]], [0, 0, 0])],
+    [
+        ("series", [0, -1, -1]),
+        ("parallel", [1, 3, 3]),
+        ([[0, 1], [2]], [0, 0, 0]),
+        (rel.AtLeast(2), [1, 0, 0]),
+    ],
 )
 def test_systems_and_the_count_of_calls(system, values):
     problem = rel.Problem(lambda x: jnp.array([x[0], x[1], 0.0]), PAIR, system=system)
@@ -87,5 +92,11 @@ def test_bad_arguments():
             rel.Problem(jnp.sum, PAIR, **options)
     with pytest.raises(ValueError, match="names component 2"):
         lower(rel.Problem(lambda x: x, PAIR, system=[[0, 2]]))
+    with pytest.raises(ValueError, match="returns only 2 values"):
+        lower(rel.Problem(lambda x: x, PAIR, system=rel.AtLeast(3)))
+    with pytest.raises(ValueError, match="k must be"):
+        rel.AtLeast(0)
+    with pytest.raises(TypeError, match="recognise must be"):
+        rel.Problem(jnp.sum, PAIR, recognise="no")
     with pytest.raises(TypeError, match="g must be a function"):
         rel.Problem(PAIR, jnp.sum)

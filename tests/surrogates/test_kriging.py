@@ -176,3 +176,20 @@ def test_float32_warns_once_and_names_the_setting():
 def test_bad_input(arguments, error, words):
     with pytest.raises(error, match=words):
         kriging.fit(*arguments)
+
+
+def test_a_kernel_and_a_trend_of_your_own_are_used_as_they_stand_at_the_call():
+    x, new, power = points(25), points(9, seed=1), [1.0]
+
+    def kernel(r):
+        return (1 + r**2) ** -power[0]
+
+    def trend(x):
+        return jax.numpy.sin(2 * x[0])
+
+    BASES["own"] = lambda x: np.c_[np.ones(len(x)), np.sin(2 * x[:, 0])]
+    CORRELATIONS["own"] = kernel
+    for power[0] in (1.0, 3.0):
+        model = kriging.fit(x, rough(x), kernel, trend)
+        truth = Textbook(x, rough(x), "own", "own", np.asarray(model.length_scales))
+        np.testing.assert_allclose(model.predict(new)[0], truth.predict(new)[0], 1e-4, 1e-5)

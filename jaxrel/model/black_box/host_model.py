@@ -1,12 +1,14 @@
-"""The bridge from compiled code to a job on the host.
+"""A black box as a model: plain Python when called eagerly, and a callback under jit or vmap.
 
 A compiled program holds only a job's number, as data. Another black box, or other parameters,
 therefore compile nothing.
 """
 
 import collections
+import contextlib
 import itertools
 import weakref
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -17,29 +19,21 @@ import numpy as np
 from jaxrel import options
 from jaxrel.model.base import Model, Runs
 from jaxrel.model.black_box.batch import Batch
-from jaxrel.model.black_box.interrupts import on_main_thread
-from jaxrel.model.black_box.job import Job, widen
+from jaxrel.model.black_box.job import Job, params_data, widen
+from jaxrel.model.store.identity import to_json
 from jaxrel.model.store.variables import Variables
+from jaxrel.runtime.compiling import is_staging
+from jaxrel.runtime.host import call_host
+
+_SEVERAL_DEVICES = (
+    "a BlackBox cannot run in a program that is divided among devices, which would wait on each "
+    "other: keep the arguments on one device, and give the BlackBox an executor"
+)
 
 _jobs: dict[int, Job] = {}
 _numbers = itertools.count()
-_in_users_programs: set[int] = set()
+# Under vmap nothing waits for the result, so a program can outlast its analysis.
 _recent_handles: collections.deque[np.ndarray] = collections.deque(maxlen=32)
-
-
-def register(job: Job) -> np.ndarray:
-    """A handle for the job, which lives as long as anything may still call it."""
-    number = next(_numbers)
-    _jobs[number] = job
-    handle = np.array(number, np.int32)
-    if options.is_tracing():
-        # The caller's own jit keeps the number as a constant, and may run at any later time.
-        _in_users_programs.add(number)
-    else:
-        weakref.finalize(handle, lambda: _jobs.pop(number).release_store())
-        # Under vmap nothing waits for the result, so the program can outlast the analysis.
-        _recent_handles.append(handle)
-    return handle
 
 
 class HostModel(Model):
@@ -47,33 +41,68 @@ class HostModel(Model):
 
     handle: np.ndarray | jax.Array
     params: list[Any]
-    """The real or traced leaves of the problem's ``params``."""
     variables: Variables = eqx.field(static=True)
-    width: int = eqx.field(static=True)
-    parallel_runs: int = eqx.field(static=True)
-    combines_system: bool = eqx.field(static=True)
+    n_components: int = eqx.field(static=True, default=1)
+    workers: int = eqx.field(static=True, default=1)
+    hides_components: bool = eqx.field(static=True, default=False)
     differentiable: ClassVar[bool] = False
 
-    @property
-    def n_components(self) -> int:
-        return self.width
-
-    @property
-    def workers(self) -> int:
-        return self.parallel_runs
-
-    @property
-    def hides_components(self) -> bool:
-        return self.combines_system
+    def __init__(self, job: Job, params: Any) -> None:
+        self.params, self.variables = params_data(params), job.variables
+        self.n_components, self.workers = job.box.components or 1, job.box._pool.workers
+        self.hides_components = job.system is not None and job.box.components is None
+        if job.box.store is not None:
+            with job.open_store():  # Refuses a wrong file, and params that it cannot identify.
+                to_json(job.arguments(np.zeros(len(self.params))))
+        _jobs[number := next(_numbers)] = job
+        self.handle = np.array(number, np.int32)
+        # The caller's own jit keeps the number as a constant, and may run at any later time.
+        if not is_staging():
+            weakref.finalize(self.handle, _jobs.pop, number)
+            _recent_handles.append(self.handle)
 
     def at(self, x: Any) -> jax.Array:
         raise TypeError("a BlackBox cannot be differentiated: write g in JAX, or use the score")
 
     def run(self, x: Any, active: jax.Array) -> Runs:
+        if not (options.is_traced((x, active, self)) or is_staging()):
+            rows = self.variables.flatten(jax.tree.map(np.asarray, x))
+            runs = _run(_jobs[int(self.handle)], rows, np.asarray(active), self.params, last=False)
+            if runs.halted:
+                raise self.last_error() or AssertionError
+            return runs
         rows = self.variables.flatten(x, jnp)
-        operands = (self.handle, rows, active, self.params)
-        values, counts = _call_host(*operands, width=self.width)
-        return Runs(values, counts[0].astype(int), counts[1].astype(int), counts[2] > 0)
+        count = jax.ShapeDtypeStruct((), jnp.result_type(int))
+        values = jax.ShapeDtypeStruct((len(rows), self.n_components), rows.dtype)
+        # The call is dropped only if its counts are unused too, so no run goes uncounted.
+        results = values, count, count, jax.ShapeDtypeStruct((), bool)
+        operands = self.handle, rows, active, *self.params
+        return Runs(*call_host(_serve, results, *operands, refusal=_SEVERAL_DEVICES))
+
+    @property
+    def gives_gradients(self) -> bool:
+        """Whether each run brings its gradient."""
+        return _jobs[int(self.handle)].box.gradient
+
+    @contextlib.contextmanager
+    def collecting_gradients(self) -> Iterator[list[np.ndarray]]:
+        """A list that gains each batch's, shaped (runs, components, numbers in a point)."""
+        job = _jobs[int(self.handle)]
+        job.gradients = []
+        try:
+            yield job.gradients
+        finally:
+            job.gradients = None
+
+    @contextlib.contextmanager
+    def tolerating_nan(self) -> Iterator[None]:
+        """A run that fails meanwhile gives NaN, whatever ``on_nan`` says, and stops no other."""
+        job = _jobs[int(self.handle)]
+        rule, job.on_nan = job.on_nan, "safe" if job.on_nan == "error" else job.on_nan
+        try:
+            yield
+        finally:
+            job.on_nan = rule
 
     def release(self) -> None:
         _jobs[int(self.handle)].release_store()
@@ -84,41 +113,31 @@ class HostModel(Model):
         return job.error
 
 
-def _call_host(handle: Any, rows: Any, active: Any, params: Any, *, width: int) -> Any:
-    shapes = (
-        jax.ShapeDtypeStruct((len(rows), width), rows.dtype),
-        jax.ShapeDtypeStruct((3,), jnp.int32),
-    )
-    # An io_callback cannot run in a loop under vmap. This one may be dropped only if its counts
-    # are unused too, so no run goes uncounted.
-    return jax.pure_callback(_serve, shapes, handle, rows, active, params, vmap_method="sequential")
+def _run(job: Job, rows: np.ndarray, active: np.ndarray, params: Any, last: bool) -> Runs:
+    """Run a batch, and keep what stops it as the job's error."""
+    values: Any = np.full((len(rows), job.box.components or 1), np.inf, rows.dtype)
+    if not active.any():
+        return Runs(values, 0, 0)
+    batch = Batch(job, widen(rows[active]), job.arguments(params))
+    with batch.catching():
+        job.hold_store()
+        batch.run()
+    if batch.error is not None or last:
+        with batch.catching():
+            job.release_store()
+    job.error = batch.error or job.error
+    if job.gradients is not None:
+        job.gradients.append(batch.gradients)
+    with np.errstate(over="ignore"):
+        values[active] = batch.values
+    return Runs(values, int(batch.done.sum()), batch.reused, batch.error is not None)
 
 
-def _serve(handle: Any, rows: Any, active: Any, params: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Run a batch. JAX leaves an exception in a callback undefined, so none gets out."""
-    number = int(np.asarray(handle))
-    job = _jobs[number]
-    values = np.full((len(rows), job.components or 1), np.inf, rows.dtype)
-    evaluated = reused = 0
-    error: BaseException | None = None
-    try:
-        chosen = np.asarray(active)
-        if number in _in_users_programs:
-            job.watch.restart()
-        elif chosen.any():
-            job.hold_store()
-        if chosen.any():
-            arguments = job.arguments([np.asarray(leaf) for leaf in params])
-            batch = Batch(job, widen(np.asarray(rows)[chosen]), arguments)
-            batch.run()
-            evaluated, reused, error = batch.evaluated, batch.reused, batch.error
-            with np.errstate(over="ignore"):
-                values[chosen] = batch.values
-    except BaseException as caught:
-        error = caught
-    if error is not None:
-        job.error = error
-        job.release_store()
-        if isinstance(error, KeyboardInterrupt) and on_main_thread():
-            job.watch.redeliver()
-    return values, np.array([evaluated, reused, error is not None], np.int32)
+def _serve(handle: np.ndarray, rows: np.ndarray, active: np.ndarray, *params: Any) -> Runs:
+    """JAX leaves an exception in a callback undefined, so the loops see it as a halt."""
+    job = _jobs[int(handle)]
+    job.watch.resume()
+    runs = _run(job, rows, active, params, last=True)  # Nothing says whether another will follow.
+    if runs.halted and isinstance(job.error, KeyboardInterrupt):
+        job.watch.redeliver()
+    return runs

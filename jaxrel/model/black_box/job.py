@@ -1,108 +1,195 @@
 """A black box bound to a problem: all that the host needs to run a batch."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable
-from pathlib import Path
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.model.black_box.closure import Held
-from jaxrel.model.black_box.executors import Pool
 from jaxrel.model.black_box.interrupts import Watch
-from jaxrel.model.store.database import open_store
-from jaxrel.model.store.identity import Case, to_json
+from jaxrel.model.limit_state import example_point
+from jaxrel.model.problem import Problem
+from jaxrel.model.store.database import Database, open_store
+from jaxrel.model.store.fingerprint import fingerprint
+from jaxrel.model.store.identity import bound_floats, is_real, to_json
+from jaxrel.model.store.ledger import Ledger, Version
 from jaxrel.model.store.variables import Variables
-from jaxrel.model.systems import System, as_real_array, check_output_shape, combine
+from jaxrel.model.systems import as_real_array, check_output_shape, combine
+from jaxrel.options import is_traced
+
+_LONGEST_WAIT = 4e6  # Seconds; the most that a timer takes on every system.
 
 
-@dataclasses.dataclass
 class Job:
-    """The side of one analysis that stays out of compiled code."""
+    """The side of one analysis that stays out of compiled code. It holds no traced value."""
 
-    fn: Callable[..., Any]
-    vectorized: bool
-    pool: Pool | None
-    store: Path | None
-    tag: str
-    components: int | None
-    variables: Variables
-    system: System
-    on_nan: str
-    params: Any
-    """The problem's ``params``, with a `Slot` for each number that arrives with a batch."""
-    design: Any
-    held: Held
-    watch: Watch = dataclasses.field(default_factory=Watch)
-    error: BaseException | None = None
-    """What stopped the last batch."""
-    warned: bool = False
-    _open: list[contextlib.ExitStack] = dataclasses.field(default_factory=list)
+    def __init__(self, box: Any, problem: Problem) -> None:
+        self.box, self.system, self.on_nan = box, problem.system, problem.on_nan
+        if box.components is not None:
+            if problem.system is None and box.components > 1:
+                raise ValueError(
+                    "components needs a Problem with system='series', 'parallel' or sets"
+                )
+            self.check_shape((box.components,))
+        bound_floats(box.fn)  # Refuses traced values.
+        self.variables = _variables(problem)
+        self.watch = Watch()
+        self.error: BaseException | None = None
+        """What stopped the last batch."""
+        self.gradients: list[np.ndarray] | None = None
+        """Those of each batch, while a method is collecting them."""
+        leaves, self._structure = jax.tree.flatten(problem.params)
+        self._fixed = [None if _is_data(leaf) else leaf for leaf in leaves]
+        self._x64 = jnp.result_type(float) == np.float64
+        self._held: list[contextlib.ExitStack] = []
+        self._version: Version | None = None
+        self._ledgers: dict[str, Ledger] = {}
 
-    def hold_store(self) -> None:
-        """Keep the store open between batches: its last close takes milliseconds to flush."""
-        if self.store is not None and not self._open:
-            holder = contextlib.ExitStack()
-            holder.enter_context(open_store(self.store, self.variables))
-            self._open.append(holder)
+    def arguments(self, data: Any) -> tuple[Any, ...]:
+        """What follows the point in a call of ``fn``, given the `params_data` of a batch."""
+        given = map(widen, data)
+        leaves = [next(given) if leaf is None else _on_host(leaf) for leaf in self._fixed]
+        params = jax.tree.unflatten(self._structure, leaves)
+        return () if params is None else (params,)
 
-    def release_store(self) -> None:
-        """Leave the store as one complete file."""
-        while self._open:
-            self._open.pop().close()
+    def call(self, rows: np.ndarray, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        """What `attempt` takes for these points, of which there is one unless it is vectorised."""
+        point = self.variables.point(rows if self.box.vectorized else rows[0])
+        seconds = self.box.timeout and min(self.box.timeout * len(rows), _LONGEST_WAIT)
+        return self.box.fn, (point, *arguments), seconds, self._x64
 
-    def arguments(self, numbers: list[np.ndarray]) -> tuple[Any, ...]:
-        """What follows the point in a call of ``fn``."""
-        if self.params is None:
-            return ()
-
-        def fill(leaf: Any) -> Any:
-            return widen(numbers[leaf.index]) if isinstance(leaf, Slot) else leaf
-
-        return (jax.tree.map(fill, self.params),)
-
-    def case(self, arguments: tuple[Any, ...]) -> Case:
-        """The identity of the runs that are made with these arguments."""
-        design = self.held.fixed | ({} if self.design is None else {"rbdo": self.design})
-        return Case(self.tag, to_json(arguments[0] if arguments else None), to_json(design))
-
-    def check(self, returned: Any, points: int) -> np.ndarray:
-        """What ``fn`` returned for some points, with shape (points, components)."""
-        values = as_real_array(returned, np)
-        if self.vectorized and values.shape[:1] != (points,):
+    def check(self, returned: Any, points: int) -> tuple[np.ndarray, Any]:
+        """What ``fn`` returned: values of shape (points, components), and any gradients there."""
+        returned, gradient = value_and_gradient(returned) if self.box.gradient else (returned, None)
+        if isinstance(returned, tuple) and any(isinstance(part, Mapping) for part in returned):
+            raise TypeError("fn returned a gradient beside its value: pass BlackBox(gradient=True)")
+        values, vectorized = as_real_array(returned, np), self.box.vectorized
+        if vectorized and values.shape[:1] != (points,):
             raise ValueError(
                 f"with vectorized=True, fn must return one value a point along the first axis: "
                 f"it was given {points} points and returned shape {values.shape}"
             )
-        shape = values.shape[1:] if self.vectorized else values.shape
-        if shape in ((), (1,)) and not self.vectorized and np.isnan(values).all():
-            return np.full((1, self.components or 1), np.nan)
-        self.check_shape(shape)
-        return values.reshape(points, -1)
+        shape = values.shape[1:] if vectorized else values.shape
+        if vectorized or shape not in ((), (1,)) or not np.isnan(values).all():
+            self.check_shape(shape)
+        if gradient is None or np.isnan(values).all():
+            return values.reshape(points, -1), None
+        rows = self._gradient_rows(gradient, values.shape)
+        return values.reshape(points, -1), rows.reshape(points, -1, self.variables.width)
+
+    def _gradient_rows(self, gradient: Any, leading: tuple[int, ...]) -> np.ndarray:
+        names = [name for name, _ in self.variables.shapes]
+        if not self.variables.named:
+            gradient = {"x": gradient}
+        elif not isinstance(gradient, Mapping) or set(gradient) != set(names):
+            given = list(gradient) if isinstance(gradient, Mapping) else type(gradient).__name__
+            raise ValueError(f"the gradient must be a dict with the keys {names}, not {given}")
+        parts = []
+        for name, shape in self.variables.shapes:
+            part = np.asarray(gradient[name])
+            if part.dtype.kind not in "iuf" or part.shape != leading + shape:
+                raise ValueError(
+                    f"the gradient in {name} must be real numbers of shape {leading + shape}, "
+                    f"not {part.dtype} of shape {part.shape}"
+                )
+            parts.append(part.reshape(math.prod(leading), -1))
+        return np.concatenate(parts, axis=1, dtype=float)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse one point's values if they do not suit the problem."""
         check_output_shape(self.system, shape)
-        if self.components not in (None, size := shape[0] if shape else 1):
-            raise ValueError(f"components is {self.components}, but fn returned {size} values")
+        if self.box.components not in (None, size := math.prod(shape)):
+            raise ValueError(f"components is {self.box.components}, but fn returned {size} values")
 
     def shown(self, values: np.ndarray) -> np.ndarray:
         """A system of unknown size appears to the estimators as its combined limit state."""
-        if self.components is not None or values.shape[1] == 1:
-            return values
-        return combine(self.system, values, np)[:, None]
+        return values if self.box.components else combine(self.system, values, np)[..., None]
+
+    def shown_gradients(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """For one point, the gradients of what is `shown`."""
+        governing = np.argmax(values == self.shown(values))
+        return gradients if self.box.components else gradients[[governing]]
+
+    def open_store(self, format_2: bool = False) -> contextlib.AbstractContextManager[Database]:
+        """A connection of the caller's own."""
+        # The write-ahead log needs memory that all users share, which a network cannot give.
+        journal = "DELETE" if self.box.network_store else "WAL"
+        return open_store(self.box.store, self.variables, journal, format_2 or self.box.gradient)
+
+    def hold_store(self) -> None:
+        """See what ``fn`` is, and keep the store open: its last close takes milliseconds."""
+        if self.box.store is not None and not self._held:
+            holder = contextlib.ExitStack()
+            holder.enter_context(self.open_store())
+            self._held.append(holder)
+            if self._has_changed():
+                self._ledgers = {}
+
+    def release_store(self) -> None:
+        """Leave the store as one complete file, with a note of what the runs did to ``fn``."""
+        while self._held:
+            with self._held.pop():
+                if version := self._has_changed():
+                    with self.open_store() as database:
+                        for ledger in self._ledgers.values():
+                            ledger.leave(database, version)
+
+    def ledger(self, database: Database, arguments: tuple[Any, ...]) -> Ledger:
+        """The cases that bear on the runs that are made with these arguments."""
+        params = to_json(arguments[0] if arguments else None)
+        if params not in self._ledgers:
+            box, version = self.box, self._version or self._look()
+            self._ledgers[params] = Ledger(database, version, box.tag, params, box._design)
+        return self._ledgers[params]
+
+    def _has_changed(self) -> Version | None:
+        before, self._version = self._version, self._look()
+        return None if self._version == before else self._version
+
+    def _look(self) -> Version:
+        # The text of params names a function or a class, but does not show its code.
+        plain = None | int | str | np.ndarray | np.generic | jax.Array
+        objects = [leaf for leaf in self._fixed if not isinstance(leaf, plain)]
+        return Version(*fingerprint((self.box.fn, *objects)), bound_floats(self.box.fn))
 
 
-@dataclasses.dataclass(frozen=True)
-class Slot:
-    """The place in ``params`` of an array that passes through compiled code."""
+def value_and_gradient(returned: Any) -> tuple[Any, Any]:
+    """The pair that ``fn`` returned. A run that failed may give NaN alone."""
+    if isinstance(returned, float | np.floating) and math.isnan(returned):
+        return returned, None
+    if not isinstance(returned, tuple) or len(returned) != 2:
+        raise TypeError(
+            f"with gradient=True, fn must return a tuple (value, gradient), not {returned!r:.60}"
+        )
+    return returned
 
-    index: int
+
+def params_data(params: Any) -> list[Any]:
+    """The leaves of ``params`` that pass through compiled code."""
+    data = filter(_is_data, jax.tree.leaves(params))
+    return [leaf if is_traced(leaf) else np.asarray(leaf, jnp.result_type(float)) for leaf in data]
 
 
 def widen(value: Any) -> Any:
     """A NumPy copy, in float64 if it is real; a scalar if it has no axes."""
     array = np.asarray(value)
     return array.astype(float if array.dtype.kind == "f" else array.dtype)[()]
+
+
+def _is_data(leaf: Any) -> bool:
+    return is_real(leaf) or is_traced(leaf)
+
+
+def _on_host(leaf: Any) -> Any:
+    is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_key else leaf
+
+
+def _variables(problem: Problem) -> Variables:
+    example, layout = example_point(problem.inputs), problem.inputs.layout
+    if not layout.named:
+        return Variables((("x", (math.prod(example.shape),)),), named=False)
+    return Variables(tuple((str(e.name), example[e.name].shape) for e in layout.entries), True)

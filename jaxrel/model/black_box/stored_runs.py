@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxrel.errors import import_extra
-from jaxrel.model.black_box.box import BlackBox, make_job
+from jaxrel.model.black_box.attempt import attempt
+from jaxrel.model.black_box.box import BlackBox
+from jaxrel.model.black_box.job import Job, params_data
 from jaxrel.model.problem import Problem
-from jaxrel.model.store.database import Database, as_path, open_store
-from jaxrel.model.store.identity import Case, to_json
+from jaxrel.model.store.database import Case, Database, Run, as_path, open_store
+from jaxrel.model.store.evidence import Evidence, compare
+from jaxrel.model.store.identity import to_json
+from jaxrel.model.store.ledger import matches_unnamed
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +29,11 @@ class StoredRuns:
     error: tuple[str | None, ...]
     duration: np.ndarray
     """Seconds."""
+    gradients: Any
+    """Shaped like ``x``, with the components of a system second; NaN for a run that has none.
+    None if no run has one."""
     _cases: tuple[Case, ...]
+    _models: int
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,10 +55,10 @@ class StoredRuns:
     @property
     def design(self) -> tuple[Any, np.ndarray]:
         """``(x, y)`` for ``design=``. The runs must be of one tag and one design."""
-        if (cases := len(set(self._cases))) > 1:
+        if self._models > 1:
             raise ValueError(
-                f"these runs are of {cases} different tags or designs, and no surrogate fits them "
-                "all: choose with load_runs(problem), or with tag= and params="
+                f"these runs are of {self._models} different tags or designs, and no "
+                "surrogate fits them all: choose with load_runs(problem), or tag= and params="
             )
         return self.x, self.y
 
@@ -83,53 +91,108 @@ def load_runs(
 
     Args:
         source: The path of a store, or a problem whose ``BlackBox`` has one. A problem selects
-            the runs of its own tag and design.
+            the runs of its own tag and design; if its ``fn`` is not as it was in any analysis,
+            it is called at a few stored points to find them.
         tag: With a path, keep the runs of this tag.
         params: With a path, keep the runs made with these parameters.
     """
-    wanted = {"tag": tag, "params": None if params is None else to_json(params)}
     if tag is not None and not isinstance(tag, str):
         raise TypeError(f"tag must be text, not {tag!r}")
     if not isinstance(source, Problem):
         with open_store(as_path(source)) as database:
-            return _read(database, wanted)
+            text = None if params is None else to_json(params)
+            kept = {
+                number: case
+                for number, case in database.cases().items()
+                if tag in (None, case.tag) and text in (None, case.params)
+            }
+            return _read(database, [*kept], _count_models(database, kept), tag, text)
     if tag is not None or params is not None:
         raise ValueError("a problem has its own tag and params: give them only with a path")
     if not isinstance(source.g, BlackBox) or source.g.store is None:
         raise ValueError("the problem's g must be a BlackBox with a store")
-    job, numbers = make_job(source.g, source)
-    with open_store(source.g.store) as database:
-        database.check_variables(job.variables)
-        return _read(database, job.case(job.arguments(numbers))._asdict())
+    job = Job(source.g, source)
+    arguments = job.arguments(params_data(source.params))
+    with open_store(as_path(source.g.store), job.variables) as database:
+        ledger = job.ledger(database, arguments)
+
+        def belongs(number: int, case: Case) -> bool:
+            unnamed = matches_unnamed(case, job.box.fn)
+            if ledger.own is None:
+                return unnamed or _agrees(database.runs([number]), job, arguments)
+            evidence = compare(database, ledger.own, number)
+            return evidence.suffices or (unnamed and not evidence.contradicts)
+
+        found = [number for number, case in ledger.others.items() if belongs(number, case)]
+        found += [] if ledger.own is None else [ledger.own]
+        text = to_json(arguments[0] if arguments else None)
+        return _read(database, found, 1, source.g.tag, text, " for this fn")
 
 
-def _read(database: Database, wanted: dict[str, str | None]) -> StoredRuns:
-    variables, cases = database.variables(), database.cases()
-    kept = {
-        number
-        for number, case in cases.items()
-        if all(value in (None, getattr(case, field)) for field, value in wanted.items())
-    }
+def _agrees(stored: list[Run], job: Job, arguments: tuple[Any, ...]) -> bool:
+    """Call ``fn`` here at a few stored points, until one of them differs."""
+    runs, pairs = [run for run in stored if not run.error], []
+    for i in Evidence([], len(runs)).witnesses(runs):
+        returned, raised, _ = attempt(*job.call(runs[i].point[None], arguments))
+        if raised is not None:
+            return False
+        (value,), gradients = job.check(returned, 1)
+        gradient = None if gradients is None else gradients[0]
+        pairs.append((runs[i]._replace(value=value, gradient=gradient), runs[i]))
+        if Evidence(pairs, len(runs)).contradicts:
+            return False
+    return Evidence(pairs, len(runs)).suffices
+
+
+def _count_models(database: Database, cases: dict[int, Case]) -> int:
+    """How many cases are not a version that has proved to agree with an earlier one."""
+    kinds = {number: (c.tag, c.params, c.design.get("rbdo")) for number, c in cases.items()}
+    return sum(
+        not any(kinds[m] == kinds[n] and compare(database, n, m).suffices for m in kinds if m < n)
+        for n in kinds
+    )
+
+
+def _read(
+    database: Database,
+    kept: list[int],
+    models: int,
+    tag: str | None,
+    params: str | None,
+    whose: str = "",
+) -> StoredRuns:
+    cases = database.cases()
     if cases and not kept:
-        asked = " and ".join(f"{k} {v!r}" for k, v in wanted.items() if v not in (None, "{}"))
+        wanted = {"tag": tag, "params": params}
+        asked = " and ".join(f"{k} {v!r}" for k, v in wanted.items() if v is not None)
         tags = ", ".join(sorted({repr(case.tag) for case in cases.values()}))
-        raise ValueError(f"{database.path} has no runs with {asked}; its tags are {tags}")
-    runs = [(cases[number], run) for number, run in database.runs() if number in kept]
-    widths = {len(run.value) for _, run in runs if run.error is None and run.value is not None}
+        raise ValueError(f"{database.path} has no runs{whose} with {asked}; its tags are {tags}")
+    # A point that was repeated as evidence is listed once.
+    latest: dict[tuple[int, bytes], Run] = {}
+    for run in database.runs(kept):
+        key = (run.case if models > 1 else 0, run.point.tobytes())
+        if key not in latest or not run.error:
+            latest[key] = run
+    runs = [*latest.values()]
+    widths = {len(run.value) for run in runs if not run.error} or {1}
     if len(widths) > 1:
         raise ValueError(
             f"{database.path} holds runs with different numbers of components: choose with tag="
         )
-    y = np.full((len(runs), max(widths, default=1)), np.nan)
-    rows = np.empty((len(runs), variables.width))
-    for i, (_, run) in enumerate(runs):
-        rows[i] = database.point(variables, run)
-        if run.value is not None and len(run.value) == y.shape[1]:
-            y[i] = run.value
+    blank = np.full(widths.pop(), np.nan)
+    y = np.array([run.value if len(run.value) == len(blank) else blank for run in runs])
+    points = np.reshape([run.point for run in runs], (-1, database.variables.width))
+    gradients = None
+    if any(run.gradient is not None for run in runs):
+        absent = np.full((len(blank), points.shape[1]), np.nan)
+        table = np.array([absent if run.gradient is None else run.gradient for run in runs])
+        gradients = database.variables.point(table[:, 0] if len(blank) == 1 else table)
     return StoredRuns(
-        x=variables.point(rows),
-        y=y[:, 0] if y.shape[1] == 1 else y,
-        error=tuple(run.error for _, run in runs),
-        duration=np.array([run.duration for _, run in runs], float),
-        _cases=tuple(case for case, _ in runs),
+        x=database.variables.point(points),
+        y=y.reshape(-1) if len(blank) == 1 else y,
+        error=tuple(run.error for run in runs),
+        duration=np.array([run.duration for run in runs], float),
+        gradients=gradients,
+        _cases=tuple(cases[run.case] for run in runs),
+        _models=models,
     )

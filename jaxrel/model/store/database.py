@@ -1,4 +1,4 @@
-"""Format 1 of the store; docs/black-box.md describes it."""
+"""Formats 1 and 2 of the store; docs/black-box.md describes them."""
 
 import contextlib
 import hashlib
@@ -6,22 +6,24 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel.model.store.identity import Case
+from jaxrel.model.store.identity import to_json
 from jaxrel.model.store.variables import Variables
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. A store stays in format 1, which every release reads, until it needs what 2 adds."""
+RETURNED_NAN = "returned NaN"
 _APPLICATION_ID = int.from_bytes(b"JREL")
 _BUSY_SECONDS = 60.0
 _WORTH_A_FLUSH_SECONDS = 1.0
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT}",
+    "PRAGMA user_version = 1",
     """CREATE TABLE variables (
         position INTEGER PRIMARY KEY, name TEXT NOT NULL, shape TEXT NOT NULL,
         named INTEGER NOT NULL)""",
@@ -33,144 +35,212 @@ _SCHEMA = (
         inputs TEXT NOT NULL, value TEXT, error TEXT, duration REAL NOT NULL,
         finished REAL NOT NULL, UNIQUE (case_id, digest))""",
 )
+_TO_FORMAT_2 = (
+    "ALTER TABLE runs ADD COLUMN gradient TEXT",
+    """CREATE TABLE studies (
+        case_id INTEGER PRIMARY KEY REFERENCES cases, settings TEXT NOT NULL,
+        base INTEGER NOT NULL, result BLOB, checkpoint BLOB)""",
+    """CREATE TABLE asked (
+        id INTEGER PRIMARY KEY, case_id INTEGER NOT NULL REFERENCES cases, inputs TEXT NOT NULL,
+        wanted INTEGER NOT NULL, UNIQUE (case_id, inputs))""",
+    "PRAGMA user_version = 2",
+)
+
+
+class Case(NamedTuple):
+    """One version of a model at one design: a row of the table ``cases``."""
+
+    tag: str
+    params: str
+    design: dict[str, Any]
+    """The function's fingerprint and bound floats, and the design that ``rbdo`` made it for."""
+    settings: dict[str, Any]
 
 
 class Run(NamedTuple):
-    """One row of the table ``runs``."""
+    """A row of the table ``runs``."""
 
-    inputs: str
-    value: np.ndarray | None
+    case: int
+    point: np.ndarray
+    value: np.ndarray
+    """Each component; a single NaN if the call raised."""
     error: str | None
     duration: float
+    gradient: Any = None
+    """A row for each component, if the run has one."""
 
 
 class Database:
-    """An open store, for use by one thread at a time."""
+    """An open store, for use by one thread at a time. A refusal writes nothing."""
 
-    def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
+    def __init__(
+        self,
+        connection: sqlite3.Connection,
+        path: Path,
+        variables: Variables | None,
+        journal: str | None,
+        format_2: bool,
+    ) -> None:
         self._execute, self._connection, self.path = connection.execute, connection, path
-
-    def variables(self) -> Variables:
-        """The inputs that the store was made for."""
-        rows = self._execute("SELECT name, shape, named FROM variables ORDER BY position")
-        names, shapes, named = zip(*rows, strict=True)
-        pairs = zip(names, (tuple(json.loads(shape)) for shape in shapes), strict=True)
-        return Variables(tuple(pairs), bool(named[0]))
-
-    def check_variables(self, variables: Variables) -> None:
-        """Refuse a problem with other inputs."""
-        if not variables.same_as(stored := self.variables()):
+        # SQLite takes a file of one byte for an empty one, and would overwrite it.
+        new = self._scalar("PRAGMA page_count") == 0 and path.stat().st_size != 1
+        if new and variables and journal:
+            self._create(variables)
+        stored = self._stored_variables()
+        self.variables = variables or stored
+        if not self.variables.same_as(stored):
             raise ValueError(
-                f"{self.path} holds runs for {stored}, but this problem has {variables}: "
+                f"{path} holds runs for {stored}, but this problem has {variables}: "
                 "give it a store of its own"
             )
+        if journal and not os.access(path, os.W_OK):
+            raise PermissionError(f"the store {path} is read-only")
+        # A store that was once put on a network stays fit for it.
+        if journal and (new or self._has_log()):
+            self._set_journal(journal)
+        if format_2 and self._format == 1:
+            self._upgrade()
 
     def cases(self) -> dict[int, Case]:
-        """Every case, by its number."""
-        rows = self._execute("SELECT id, tag, params, design FROM cases")
-        return {number: Case(*case) for number, *case in rows}
-
-    def enter(self, case: Case, settings: str) -> tuple[int, str]:
-        """The case's number, and the settings that it was first run with."""
-        select = "SELECT id, settings FROM cases WHERE tag = ? AND params = ? AND design = ?"
-        if (found := self._execute(select, case).fetchone()) is not None:
-            return found
-        self._execute("INSERT OR IGNORE INTO cases VALUES (NULL, ?, ?, ?, ?)", (*case, settings))
-        return self._execute(select, case).fetchone()
-
-    def find(self, case: int, inputs: str) -> Run | None:
-        """The run at exactly that point, if there is one."""
-        row = self._execute(
-            "SELECT inputs, value, error, duration FROM runs WHERE case_id = ? AND digest = ?",
-            (case, _digest(inputs)),
-        ).fetchone()
-        return None if row is None else self._read(*row)
-
-    def runs(self) -> Iterator[tuple[int, Run]]:
-        """Every run with its case's number, oldest first."""
-        rows = self._execute("SELECT case_id, inputs, value, error, duration FROM runs ORDER BY id")
-        return ((case, self._read(*run)) for case, *run in rows)
-
-    def point(self, variables: Variables, run: Run) -> np.ndarray:
-        """The run's inputs as a row."""
-        try:
-            return variables.from_text(run.inputs)
-        except (KeyError, TypeError, ValueError):
-            raise ValueError(f"{self.path} is damaged: a run has {run.inputs!r:.80}") from None
-
-    def save(self, case: int, runs: list[Run]) -> None:
-        """Commit runs. A run replaces an earlier one at its point only if that one failed."""
-        # Any commit survives a killed process; only a flush survives a power cut.
-        slow = sum(run.duration for run in runs) >= _WORTH_A_FLUSH_SECONDS
-        self._execute(f"PRAGMA synchronous = {'FULL' if slow else 'NORMAL'}")
-        now = time.time()
-        with self._transaction():
-            self._connection.executemany(
-                """INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)
-                ON CONFLICT (case_id, digest) DO UPDATE SET value = excluded.value,
-                    error = excluded.error, duration = excluded.duration,
-                    finished = excluded.finished
-                WHERE runs.error IS NOT NULL""",
-                (
-                    (case, _digest(inputs), inputs, _value_text(value), error, duration, now)
-                    for inputs, value, error, duration in runs
-                ),
+        """Every case by its number, oldest first."""
+        return {
+            number: Case(tag, params, json.loads(design), json.loads(settings))
+            for number, tag, params, design, settings in self._execute(
+                "SELECT id, tag, params, design, settings FROM cases ORDER BY id"
             )
+        }
 
-    def _read(self, inputs: str, value: str | None, error: str | None, duration: float) -> Run:
-        return Run(inputs, None if value is None else self._numbers(value), error, duration)
+    def enter(self, case: Case) -> int:
+        """Add a case, or replace its settings, and give its number."""
+        key = case.tag, case.params, to_json(case.design)
+        self._execute(
+            """INSERT INTO cases VALUES (NULL, ?, ?, ?, ?)
+            ON CONFLICT (tag, params, design) DO UPDATE SET settings = excluded.settings""",
+            (*key, to_json(case.settings)),
+        )
+        return self._scalar("SELECT id FROM cases WHERE (tag, params, design) = (?, ?, ?)", *key)
 
-    def _numbers(self, text: str) -> np.ndarray:
-        try:
-            return np.array(json.loads(text), float, ndmin=1)
-        except (TypeError, ValueError):
-            raise ValueError(f"{self.path} is damaged: a run has the value {text!r}") from None
+    def size(self, case: int) -> int:
+        """How many runs a case has."""
+        return self._scalar("SELECT count(*) FROM runs WHERE case_id = ?", case)
 
-    @contextlib.contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def runs(self, cases: list[int], at: np.ndarray | None = None) -> list[Run]:
+        """The runs of some cases, oldest first: all of them, or those at exactly one point."""
+        digests = [] if at is None else [_digest(self.variables.to_text(at))]
+        rows = self._execute(
+            f"""SELECT case_id, inputs, value, error, duration, {self._gradient("runs")} FROM runs
+            WHERE case_id IN ({", ".join("?" * len(cases))})
+            {"AND digest = ?" if digests else "ORDER BY id"}""",
+            [*cases, *digests],
+        )
+        return [self._read(*row) for row in rows]
+
+    def pairs(self, one: int, other: int) -> list[tuple[Run, Run]]:
+        """The runs of two cases at each point that both have."""
+        rows = self._execute(
+            f"""SELECT a.inputs, a.value, a.error, a.duration, {self._gradient("a")},
+            b.value, b.error, b.duration, {self._gradient("b")}
+            FROM runs a JOIN runs b USING (digest) WHERE a.case_id = ? AND b.case_id = ?""",
+            (one, other),
+        )
+        return [(self._read(one, *row[:5]), self._read(other, row[0], *row[5:])) for row in rows]
+
+    def save(self, runs: list[Run]) -> None:
+        """Commit runs. A run replaces an earlier one at its point only if that one failed."""
+        # Any commit survives a killed process; only a flush survives a power cut, which without
+        # the write-ahead log could damage the file as well.
+        slow = sum(run.duration for run in runs) >= _WORTH_A_FLUSH_SECONDS or not self._has_log()
+        self._execute(f"PRAGMA synchronous = {'FULL' if slow else 'NORMAL'}")
         with self._connection:
             self._execute("BEGIN IMMEDIATE")
-            yield
+            self.write(runs)
 
-    def _is_blank(self) -> bool:
-        # SQLite takes a file of one byte for an empty one, and would overwrite it.
-        return self._scalar("PRAGMA page_count") == 0 and self.path.stat().st_size != 1
+    def write(self, runs: list[Run]) -> None:
+        """As `save`, within the caller's transaction."""
+        columns = ["value", "error", "duration", "finished"] + ["gradient"] * (self._format > 1)
+        names, marks = ", ".join(columns), ", ".join("?" * len(columns))
+        statement = f"""INSERT INTO runs (case_id, digest, inputs, {names})
+            VALUES (?, ?, ?, {marks}) ON CONFLICT (case_id, digest)
+            DO UPDATE SET ({names}) = ({marks}) WHERE error NOT NULL"""
+        for run in runs:
+            inputs = self.variables.to_text(run.point)
+            outcome = [_value_text(run), run.error, run.duration, time.time()]
+            outcome += [self._gradient_text(run)] * (self._format > 1)
+            self._execute(statement, (run.case, _digest(inputs), inputs, *outcome, *outcome))
+
+    def _gradient(self, table: str) -> str:
+        return f"{table}.gradient" if self._format > 1 else "NULL"
+
+    def _gradient_text(self, run: Run) -> str | None:
+        if run.gradient is None or run.error or not np.isfinite(run.gradient).all():
+            return None
+        return f"[{','.join(map(self.variables.to_text, run.gradient))}]"
+
+    def _read(
+        self, case: int, inputs: str, value: str | None, error: Any, duration: float, gradient: Any
+    ) -> Run:
+        row_of = self.variables.from_plain
+        try:
+            numbers = np.array(json.loads(value or "null"), float, ndmin=1)
+            if gradient is not None:
+                rows = np.array([row_of(component) for component in json.loads(gradient)])
+                gradient = rows.reshape(len(numbers), self.variables.width)
+            return Run(case, row_of(json.loads(inputs)), numbers, error, duration, gradient)
+        except (KeyError, TypeError, ValueError):
+            extra = "" if gradient is None else f" and the gradient {gradient!r:.80}"
+            damage = f"a run has the value {value!r:.80}{extra} at {inputs!r:.80}"
+            raise ValueError(f"{self.path} is damaged: {damage}") from None
+
+    def _upgrade(self) -> None:
+        """Turn format 1 into 2, in one transaction that rewrites no run."""
+        with self._connection:
+            self._execute("BEGIN IMMEDIATE")
+            if self._scalar("PRAGMA user_version") == 1:  # Or another analysis was first.
+                for statement in _TO_FORMAT_2:
+                    self._execute(statement)
+        self._format = 2
 
     def _create(self, variables: Variables) -> None:
-        with self._transaction():
+        with self._connection:
+            self._execute("BEGIN IMMEDIATE")
             if self._scalar("SELECT count(*) FROM sqlite_master"):
                 return  # Another analysis was first.
             for statement in _SCHEMA:
                 self._execute(statement)
-            rows: Iterable[Any] = (
-                (i, name, json.dumps(shape), variables.named)
-                for i, (name, shape) in enumerate(variables.shapes)
-            )
-            self._connection.executemany("INSERT INTO variables VALUES (?, ?, ?, ?)", rows)
+            for i, (name, shape) in enumerate(variables.shapes):
+                row = i, name, json.dumps(shape), variables.named
+                self._execute("INSERT INTO variables VALUES (?, ?, ?, ?)", row)
 
-    def _check_format(self) -> None:
+    def _stored_variables(self) -> Variables:
         if self._scalar("PRAGMA application_id") != _APPLICATION_ID:
             raise ValueError(f"{self.path} is not a jaxrel store")
-        if (version := self._scalar("PRAGMA user_version")) != FORMAT:
+        self._format = self._scalar("PRAGMA user_version")
+        if not 1 <= self._format <= FORMAT:
             raise ValueError(
-                f"{self.path} has store format {version}, and this jaxrel reads format {FORMAT}: "
-                "upgrade jaxrel"
+                f"{self.path} has store format {self._format}, and this jaxrel reads formats up to "
+                f"{FORMAT}: upgrade jaxrel"
             )
+        rows = self._execute("SELECT name, shape FROM variables ORDER BY position")
+        shapes = tuple((name, tuple(json.loads(shape))) for name, shape in rows)
+        return Variables(shapes, bool(self._scalar("SELECT max(named) FROM variables")))
 
-    def _use_write_ahead_log(self) -> None:
-        """The switch needs the file to itself, and SQLite does not wait for that."""
+    def _has_log(self) -> bool:
+        return self._scalar("PRAGMA journal_mode") == "wal"
+
+    def _set_journal(self, journal: str) -> None:
+        # A switch needs the file to itself, and SQLite does not wait for that.
         deadline = time.monotonic() + _BUSY_SECONDS
         while True:
             try:
-                self._execute("PRAGMA journal_mode = WAL")
+                self._execute(f"PRAGMA journal_mode = {journal}")
                 return
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                     raise
                 time.sleep(0.01)
 
-    def _scalar(self, query: str) -> Any:
-        return self._execute(query).fetchone()[0]
+    def _scalar(self, query: str, *values: Any) -> Any:
+        return self._execute(query, values).fetchone()[0]
 
 
 def as_path(store: Any) -> Path:
@@ -183,16 +253,21 @@ def as_path(store: Any) -> Path:
 
 
 @contextlib.contextmanager
-def open_store(path: Path, variables: Variables | None = None) -> Iterator[Database]:
-    """Open a store to read it or, given ``variables``, to add to it. A refusal writes nothing."""
+def open_store(
+    path: Path,
+    variables: Variables | None = None,
+    journal: str | None = None,
+    format_2: bool = False,
+) -> Iterator[Database]:
+    """Open a store to read it or, given one of SQLite's ``journal`` modes, to add to it."""
     if path.is_dir():
         raise ValueError(f"{path} is a directory, not a jaxrel store")
-    if variables is None and not path.exists():
+    if journal is None and not path.exists():
         raise FileNotFoundError(f"there is no store at {path}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the store's directory {path.parent} does not exist")
     # A reader of a read-only directory cannot make SQLite's side files, and needs none.
-    sealed = variables is None and not os.access(path.parent, os.W_OK)
+    sealed = journal is None and not os.access(path.parent, os.W_OK)
     immutable = "?immutable=1" if sealed and not Path(f"{path}-wal").exists() else ""
     try:
         connection = sqlite3.connect(
@@ -203,16 +278,7 @@ def open_store(path: Path, variables: Variables | None = None) -> Iterator[Datab
             uri=True,
         )
         with contextlib.closing(connection):
-            database = Database(connection, path)
-            if variables is not None and database._is_blank():
-                database._create(variables)
-            database._check_format()
-            if variables is not None:
-                database.check_variables(variables)
-                if not os.access(path, os.W_OK):
-                    raise PermissionError(f"the store {path} is read-only")
-                database._use_write_ahead_log()
-            yield database
+            yield Database(connection, path, variables, journal, format_2)
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
     except sqlite3.Error as error:
@@ -228,9 +294,9 @@ def _digest(inputs: str) -> bytes:
     return hashlib.sha256(inputs.encode()).digest()[:16]
 
 
-def _value_text(value: np.ndarray | None) -> str | None:
+def _value_text(run: Run) -> str | None:
     """Strict JSON, in which NaN is null and infinity a number that overflows."""
-    if value is None:
+    if run.error not in (None, RETURNED_NAN):
         return None
-    text = json.dumps(value.item() if value.size == 1 else value.tolist())
+    text = json.dumps(run.value.item() if run.value.size == 1 else run.value.tolist())
     return text.replace("NaN", "null").replace("Infinity", "9e999")

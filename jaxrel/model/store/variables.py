@@ -46,9 +46,8 @@ class Variables:
         values = {name: row[at].reshape(shape).tolist() for name, shape, at in self._columns}
         return json.dumps(values, sort_keys=True, separators=(",", ":"))
 
-    def from_text(self, text: str) -> np.ndarray:
-        """The inverse of `to_text`."""
-        values = json.loads(text)
+    def from_plain(self, values: dict[str, Any]) -> np.ndarray:
+        """The inverse of `to_text`, once the text is parsed."""
         parts = [np.array(values[name], float).reshape(shape) for name, shape in self.shapes]
         return np.concatenate([part.ravel() for part in parts])
 

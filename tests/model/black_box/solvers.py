@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 
@@ -28,6 +30,15 @@ def dies_at_3(x, marker):
     if x["S"] == 3 and not Path(marker).exists():
         Path(marker).touch()
         os.kill(os.getpid(), signal.SIGKILL)
+    return margin(x)
+
+
+def hangs_at_3(x, marker):
+    """Its external program leaves its process id behind."""
+    if x["S"] == 3:
+        program = "import os, time; print(os.getpid(), flush=True); time.sleep(60)"
+        with open(marker, "w") as output:
+            subprocess.run([sys.executable, "-S", "-c", program], stdout=output)
     return margin(x)
 
 

@@ -59,7 +59,7 @@ def test_the_batch_follows_the_workers_unless_it_is_given(key):
         box = rel.BlackBox(lambda x: margin(x) + np.sin(x["S"]), executor=pool)
         problem = capacity_demand(box, mean=2.0)
         for batch, size in [(None, 7), (3, 3)]:
-            steps = np.diff(rel.meta_is(key, problem, batch=batch).history.calls)
+            steps = np.diff(rel.meta_is(key, problem, batch=batch, look_elsewhere=0).history.calls)
             assert steps[0] == size
 
 
@@ -111,3 +111,21 @@ def test_rbdo_never_answers_one_design_with_anothers_stored_runs(key, store):
     assert first.design == pytest.approx(5 * math.sqrt(2) - 6, abs=1e-3)
     assert first.n_calls == len(rel.load_runs(store))
     assert again.design == first.design and again.n_calls == 0
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "subset", "form", "line_sampling"])
+def test_a_finished_member_of_a_batch_costs_no_run(key, method):
+    runs = []
+
+    def solver(x, bend):
+        runs.append(len(x["R"]))
+        return margin(x) - bend * (1 + np.sin(x["S"]))
+
+    def analyse(mean, bend):
+        problem = capacity_demand(rel.BlackBox(solver, vectorized=True), mean, params=bend)
+        if method == "form":
+            return rel.form(problem).n_calls
+        return getattr(rel, method)(key, problem, target_cov=0.05).n_calls
+
+    counts = jax.vmap(analyse)(np.array([1.5, 6.0]), np.array([0.0, 0.8])).tolist()
+    assert counts[0] != counts[1] and sum(counts) == sum(runs)

@@ -1,4 +1,5 @@
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -127,6 +128,47 @@ def test_fn_may_use_jax(evaluate, workers):
         np.testing.assert_array_equal(evaluate(box)[0], MARGINS)
 
 
+@pytest.mark.parametrize("workers", [None, 2])
+def test_float64_may_be_turned_on_for_a_block(key, workers):
+    seen = []
+
+    def solver(x, p):
+        seen.append((x["S"][0], p, jnp.zeros(()).dtype))
+        return 1e-60 * (x["S"] - p)
+
+    def analyse():
+        inputs = {"S": rel.Normal(mean=0.1, std=1.0)}
+        problem = rel.Problem(rel.BlackBox(solver, True, workers and pool), inputs, params=0.1)
+        return rel.monte_carlo(key, problem, n=50_000)
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with ThreadPoolExecutor(2) as pool, jax.enable_x64():
+            results = jax.block_until_ready([analyse(), jax.jit(analyse)()])
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert all(abs(result.pf / 0.5 - 1) < 4 * result.cov for result in results)
+    assert all(s != float(np.float32(s)) and (p, real) == (0.1, float) for s, p, real in seen)
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_run_past_the_timeout_counts_as_one_that_raised(evaluate, store, workers):
+    mended = threading.Event()
+
+    def hangs_at_3(x):
+        assert x["S"] != 3 or mended.wait(60)
+        return margin(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        box = rel.BlackBox(hangs_at_3, False, workers and pool, store, timeout=0.5)
+        with pytest.raises(rel.ModelError, match=r"TimeoutError.*0\.5 s.* at S = 3"):
+            evaluate(box)
+        assert evaluate(box, on_nan="fail")[0][3] == -np.inf
+        mended.set()
+        box = rel.BlackBox(hangs_at_3, False, workers and pool, store, timeout=30)
+        np.testing.assert_array_equal(evaluate(box, on_nan="fail")[0], MARGINS)
+
+
 def test_a_box_made_inside_jit_outlives_the_trace(inputs, points, evaluate):
     @jax.jit
     @jax.vmap
@@ -167,6 +209,9 @@ def test_closing_over_a_traced_value_is_an_error(evaluate):
         ({"store": ":memory:"}, ValueError, "store"),
         ({"tag": 2}, TypeError, "tag"),
         ({"workers": 4}, ValueError, "workers"),
+        ({"timeout": 0}, ValueError, "timeout"),
+        ({"timeout": "1 h"}, TypeError, "timeout"),
+        ({"network_store": "nfs"}, TypeError, "network_store"),
         ({"components": 0}, ValueError, "components"),
     ],
 )

@@ -1,5 +1,6 @@
 import importlib
 import multiprocessing
+import os
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -61,6 +62,10 @@ def test_processes(evaluate, solvers, store, tmp_path):
             evaluate(rel.BlackBox(solvers.margin, executor=pool))[0], MARGINS
         )
 
+        box = rel.BlackBox(solvers.hangs_at_3, executor=pool, timeout=2)
+        assert evaluate(box, params=str(tmp_path / "pid"), on_nan="fail")[0][3] == -np.inf
+        assert not os.path.exists(f"/proc/{int((tmp_path / 'pid').read_text())}")
+
         box = rel.BlackBox(solvers.dies_at_3, executor=pool, store=store)
         with pytest.raises(rel.ModelError, match="BrokenProcessPool"):
             evaluate(box, params=str(tmp_path / "died"), on_nan="fail")
@@ -77,17 +82,38 @@ def test_jax_in_a_forked_worker_is_an_error_and_not_a_hang(evaluate, solvers):
             evaluate(rel.BlackBox(solvers.uses_jax, executor=pool), on_nan="fail")
 
 
-def test_a_dask_worker_killed_in_mid_run_loses_nothing(evaluate, inputs, solvers, store, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
+def local_cluster(workers, directory):
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=tmp_path / "dask",
+        local_directory=directory / "dask",
     )
-    with cluster, distributed.Client(cluster) as client:
+
+
+def test_a_dask_client_with_no_worker_is_reported(evaluate, solvers, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxrel.model.black_box.executors._PATIENCE_SECONDS", 0.2)
+    with local_cluster(0, tmp_path) as cluster:
+        with cluster.get_client() as client, pytest.raises(rel.ModelError, match="no worker"):
+            evaluate(rel.BlackBox(solvers.margin, executor=client), on_nan="fail")
+
+        # By its address alone, a cluster may be waiting in a queue.
+        said = []
+        monkeypatch.setattr(
+            "jaxrel.model.black_box.executors.warn",
+            lambda message, _: (said.append(message), cluster.scale(1)),
+        )
+        with type(client)(cluster.scheduler_address) as remote:
+            values, _ = evaluate(rel.BlackBox(solvers.margin, executor=remote))
+    np.testing.assert_array_equal(values, MARGINS)
+    assert "no worker" in said[0]
+
+
+def test_a_dask_worker_killed_in_mid_run_loses_nothing(evaluate, inputs, solvers, store, tmp_path):
+    cluster = local_cluster(2, tmp_path)
+    with cluster, cluster.get_client() as client:
         with pytest.raises(rel.ModelError, match="S = 3") as caught:
             evaluate(rel.BlackBox(solvers.diverges_at_3, executor=client))
         assert isinstance(caught.value.__cause__, solvers.Diverged)

@@ -1,4 +1,3 @@
-import os
 import signal
 import threading
 import time
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("ctrl_c")
 
 
 def press_ctrl_c():
-    os.kill(os.getpid(), signal.SIGINT)
+    signal.raise_signal(signal.SIGINT)  # Unlike os.kill, it has arrived when it returns.
 
 
 @jax.jit

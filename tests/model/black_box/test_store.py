@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import json
 import shutil
 import sqlite3
 import threading
@@ -65,8 +66,17 @@ def test_the_run_that_stopped_an_analysis_is_saved_and_tried_again(evaluate, sto
     runs = rel.load_runs(store)
     np.testing.assert_array_equal(runs.y, [5, 4, 3, np.nan])
     assert runs.error[:3] == (None,) * 3 and runs.error[3].startswith("ZeroDivisionError")
-    assert evaluate(rel.BlackBox(margin, store=store))[1].reused == 3
+    assert evaluate(rel.BlackBox(margin, store=store))[1].reused == 1  # Two are the evidence.
     np.testing.assert_array_equal(rel.load_runs(store).y, MARGINS)
+
+
+@pytest.mark.parametrize(("on_nan", "reused"), [("error", 7), ("safe", 8)])
+def test_a_stored_failure_is_reused_only_if_on_nan_classes_it(evaluate, store, on_nan, reused):
+    licence = store.with_name("licence")
+    box = rel.BlackBox(lambda x: (margin if licence.exists() else diverges_at_3)(x), store=store)
+    evaluate(box, on_nan="safe")
+    licence.touch()
+    assert evaluate(box, on_nan=on_nan)[1].reused == reused
 
 
 def test_tag_and_params_are_part_of_a_runs_identity(evaluate, store):
@@ -106,27 +116,12 @@ def test_a_design_that_fn_holds_is_part_of_the_identity(evaluate, store, make):
         assert tally.reused == reused
 
 
-def test_a_changed_integer_gives_a_warning(evaluate, store):
-    def make(bolts):
-        return rel.BlackBox(lambda x: bolts * margin(x), store=store)
+def test_a_bound_float_keeps_runs_apart_though_they_agree(evaluate, store):
+    def make(limit):
+        return rel.BlackBox(lambda x: margin(x) - limit * (x["S"] == 1), store=store)
 
-    evaluate(make(4))
-    with pytest.warns(UserWarning, match="bolts had another value"):
-        evaluate(make(6))
-
-
-@pytest.mark.filterwarnings("error")
-def test_counters_and_logs_do_not_change_the_identity(evaluate, store):
-    seconds, log, counts = 0.0, [], {"runs": 0}
-
-    def counted(x):
-        nonlocal seconds
-        seconds += 0.5
-        counts["runs"] += 1
-        log.append(x["S"])
-        return margin(x)
-
-    assert [evaluate(rel.BlackBox(counted, store=store))[1].reused for _ in range(2)] == [0, 8]
+    evaluate(make(0.0))
+    assert evaluate(make(9.0))[0][1] == -5
 
 
 def test_a_marked_design_is_part_of_the_identity(evaluate, inputs, store):
@@ -135,11 +130,46 @@ def test_a_marked_design_is_part_of_the_identity(evaluate, inputs, store):
     assert [evaluate(box)[1].reused for box in boxes] == [0, 0, 8]
 
 
-def test_format_1_is_reused_with_its_failures(evaluate, format_1):
-    box = rel.BlackBox(never_run, store=format_1, tag="v1")
+@pytest.mark.parametrize(("k", "reused"), [(2.0, 3), (3.0, 0)])
+def test_format_1_is_reused_on_evidence(evaluate, format_1, k, reused):
+    def solver(x, params):
+        return {3: np.nan, 6: np.nan, 7: -np.inf}.get(x["S"], k * x["R"] - x["S"])
+
+    box = rel.BlackBox(solver, store=format_1, tag="v1")
     values, tally = evaluate(box, params={"k": 2.0}, on_nan="safe")
-    np.testing.assert_array_equal(values, [10, 9, 8, np.inf, 6, 5, np.inf, -np.inf])
-    assert (tally.reused, tally.nans) == (8, 2)
+    np.testing.assert_array_equal(
+        values, 5 * k - np.array([0, 1, 2, -np.inf, 4, 5, -np.inf, np.inf])
+    )
+    assert (tally.reused, tally.nans) == (reused, 2)
+
+
+def test_runs_without_a_fingerprint_are_found_by_their_floats(format_1, inputs):
+    execute(format_1, "UPDATE cases SET design = params, params = 'null'")
+    for k in (1.0, 2.0):
+        box = rel.BlackBox(functools.partial(never_run, k=k), store=format_1, tag="v1")
+        assert rel.load_runs(rel.Problem(box, inputs)).design[1][0] == 5 * k
+
+
+def test_runs_without_a_fingerprint_are_not_found_once_a_recorded_number_differs(format_1, inputs):
+    execute(format_1, """UPDATE cases SET settings = '{"bars":1.0}'""")
+
+    def load(bars):
+        box = rel.BlackBox(lambda x, p: bars * p["k"] * x["R"] - x["S"], store=format_1, tag="v1")
+        return rel.load_runs(rel.Problem(box, inputs, {"k": 2.0}))
+
+    assert len(load(1)) == 8
+    with pytest.raises(ValueError, match="no runs for this fn"):
+        load(2)
+
+
+def test_a_store_on_a_network_never_uses_the_write_ahead_log(evaluate, store):
+    def solver(x):
+        return float(Path(f"{store}-shm").exists())
+
+    for tag, network_store, logged in [("a", False, 1), ("b", True, 0), ("c", False, 0)]:
+        box = rel.BlackBox(solver, store=store, tag=tag, network_store=network_store)
+        assert set(evaluate(box)[0]) == {logged}
+    assert len(rel.load_runs(store)) == 24
 
 
 def test_format_1_loads(format_1, inputs):
@@ -163,15 +193,19 @@ def test_mixed_or_missing_cases_cannot_seed_an_analysis(format_1):
 
 
 def test_a_system_keeps_every_component(evaluate, store):
-    evaluate(rel.BlackBox(lambda x: [margin(x), x["S"]], store=store), system="series")
-    values, _ = evaluate(rel.BlackBox(never_run, store=store, components=2), system="parallel")
+    def solver(x):
+        return [margin(x), x["S"]]
+
+    evaluate(rel.BlackBox(solver, store=store), system="series")
+    values, tally = evaluate(rel.BlackBox(solver, store=store, components=2), system="parallel")
+    assert tally.reused == 8
     np.testing.assert_array_equal(values, np.maximum(MARGINS, np.arange(8)))
     assert rel.load_runs(store).to_dataframe()["g[1]"].tolist() == list(range(8))
 
 
 def spoil(kind, path):
     if kind == "newer":
-        execute(path, "PRAGMA user_version = 2")
+        execute(path, "PRAGMA user_version = 3")
     elif kind == "other variables":
         execute(path, "UPDATE variables SET name = 'Q' WHERE name = 'S'")
     elif kind == "other database":
@@ -186,7 +220,7 @@ def spoil(kind, path):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        ("newer", "format 2.*upgrade"),
+        ("newer", "format 3.*upgrade"),
         ("other variables", "inputs Q, R, but this problem has the inputs S, R"),
         ("other database", "not a jaxrel store"),
         ("text", "not a jaxrel store"),
@@ -230,5 +264,5 @@ def test_two_analyses_create_and_share_one_store(evaluate, store):
 def test_a_point_survives_as_text_whatever_the_order_of_its_names(row):
     variables = Variables((("é'b", (2, 2)), ("a", ())), named=True)
     text = variables.to_text(np.array(row))
-    assert variables.from_text(text).tolist() == row
+    assert variables.from_plain(json.loads(text)).tolist() == row
     assert Variables(variables.shapes[::-1], True).to_text(np.roll(row, 1)) == text

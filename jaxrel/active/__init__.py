@@ -1,0 +1,1 @@
+"""The refinement loop of the methods that learn a surrogate, and their parts."""

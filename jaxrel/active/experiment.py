@@ -1,0 +1,235 @@
+"""Runs of the real model: the initial design, the user's own runs, and any later batch."""
+
+import contextlib
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from jaxrel.active.classification import in_batches
+from jaxrel.active.noise import ASIDE
+from jaxrel.errors import warn
+from jaxrel.gradients.autodiff import differentiator
+from jaxrel.inputs import Inputs
+from jaxrel.model.black_box.host_model import HostModel
+from jaxrel.model.counted import CountedLimitState
+from jaxrel.model.limit_state import LimitState
+from jaxrel.model.systems import combine
+from jaxrel.runtime.compiling import compiled_quickly
+from jaxrel.surrogates import tables
+from jaxrel.surrogates.base import FittedSurrogate
+from jaxrel.surrogates.learner import Design
+
+MOST_BATCH = 256
+# The reliability index of the rarest events that are commonly asked about.
+_REACH = 5.0
+# With gradients, one run fixes a linear trend, and these show how the gradient turns.
+_FIRST_WITH_GRADIENTS = 7
+
+
+class Experiment:
+    """Runs G on the host, on batches of any size, and keeps its count."""
+
+    def __init__(self, G: CountedLimitState, use_gradients: bool | None = False) -> None:
+        self.G, model = G, G.limit_state.model
+        given = isinstance(model, HostModel) and model.gives_gradients
+        if not isinstance(use_gradients, bool | None):
+            raise TypeError(f"use_gradients must be True, False or None, not {use_gradients!r}")
+        if use_gradients and not (given or differentiator(G.limit_state)):
+            raise ValueError(
+                "use_gradients needs a g that JAX can differentiate, or a BlackBox(gradient=True)"
+            )
+        self.uses_gradients = given if use_gradients is None else use_gradients
+
+    @property
+    def calls(self) -> int:
+        return int(self.G.calls)
+
+    def report(self, **figures: Any) -> None:
+        self.G.report(**figures)
+
+    def in_rounds(self, count: float) -> int:
+        """``count`` rounded up so that no worker idles."""
+        workers = self.G.limit_state.model.workers
+        return math.ceil(count / workers) * workers
+
+    def run(self, u: np.ndarray, to_learn: bool = True) -> Design:
+        """Evaluate g. Runs that are not ``to_learn`` from have a gradient only if it is free."""
+        limit_state, u = self.G.limit_state, u.astype(jax.dtypes.canonicalize_dtype(float))
+        model: Any = limit_state.model
+        if not self.uses_gradients or (model.differentiable and not to_learn):
+            return self._values(u)
+        if model.differentiable:
+            runs, mode = self._values(u), differentiator(limit_state)
+            gradients = np.array([_jacobian(limit_state, mode, point) for point in u])
+        else:
+            with model.collecting_gradients() as batches:
+                runs = self._values(u)
+            pairs = zip(u, map(model.variables.point, np.concatenate(batches)), strict=True)
+            gradients = np.array([_pulled_back(limit_state.inputs, *pair) for pair in pairs])
+        self.G = self.G.with_tally(self.G.tally.add(gradients=len(u)))
+        return runs._replace(gradients=gradients)
+
+    def try_run(self, u: np.ndarray) -> Design:
+        """As `run`, so far out that a run may well give no value, which then stops nothing."""
+        model, self.G = self.G.limit_state.model, dataclasses.replace(self.G, strict=np.False_)
+        with model.tolerating_nan() if isinstance(model, HostModel) else contextlib.nullcontext():
+            runs = self.run(u)
+        self.G = dataclasses.replace(self.G, strict=np.True_)
+        return runs
+
+    def _values(self, u: np.ndarray) -> Design:
+        """In batches of few shapes, so that g seldom compiles."""
+        limit_state, n = self.G.limit_state, len(u)
+        if limit_state.model.differentiable:
+            # A JAX function would be run on padding too, so the last few points go one at a time.
+            whole = n - n % MOST_BATCH
+            batches = np.split(u, [*range(MOST_BATCH, whole, MOST_BATCH), *range(whole or 1, n)])
+            found = [self._observe(batch, None) for batch in batches]
+        else:
+            rows = np.arange(max(MOST_BATCH, 2 ** (n - 1).bit_length()))
+            found = [self._observe(u[rows.clip(max=n - 1)], rows < n)]
+        limit_state.raise_if_halted(self.G.tally)
+        value, components = (np.concatenate(parts)[:n] for parts in zip(*found, strict=True))
+        return Design(u, in_batches(limit_state.inputs.basic_from_normal, u), value, components)
+
+    def _observe(self, u: Any, active: Any) -> tuple[Any, Any]:
+        points, self.G = self.G.observe(u, active)
+        return points.value, points.components
+
+    def initial_design(
+        self, key: jax.Array, design: Any, fitted: FittedSurrogate | None, least: int, budget: int
+    ) -> tuple[Design, bool]:
+        """The user's runs with the wide points that they lack; and whether all of those fitted."""
+        limit_state = self.G.limit_state
+        known = [] if design is None else [read_design(limit_state, design)]
+        known += [] if fitted is None else self._runs_of(fitted)
+        known = [runs for runs in known if runs.size]
+        dim, room = limit_state.dim, max(budget - self.calls, 0)
+        rng = generator(key)
+        size = max(wide_size(dim), least)
+        if self.uses_gradients:
+            size = max(_FIRST_WITH_GRADIENTS, (least - dim) // min(dim + 1, 4))
+        wide = wide_design(rng, dim, size)
+        if known:
+            wide = uncovered(wide, np.concatenate([runs.u for runs in known]))
+        complete = len(wide) <= room
+        if not complete:
+            wide = wide[:room] if known else wide_design(rng, dim, max(room, 2))
+        elif len(wide) < room and not (known or limit_state.model.differentiable):
+            wide = np.vstack([wide, wide[0] + ASIDE])  # It shows whether the solver is noisy.
+        first, *rest = known + ([self.run(wide)] if len(wide) else [])
+        return sum(rest, first), complete
+
+    def _runs_of(self, fitted: FittedSurrogate) -> list[Design]:
+        """A surrogate's runs, once one call has shown that they are runs of this g."""
+        limit_state = self.G.limit_state
+        fitted._check_refinable(limit_state.inputs)
+        try:
+            y = fitted._values if limit_state.recognised else fitted.y  # type: ignore[attr-defined]
+            runs = read_design(limit_state, (fitted.x, y))
+        except ValueError as error:
+            warn(f"the surrogate's runs are not reused ({error})", UserWarning)
+            return []
+        finite = np.flatnonzero(np.isfinite(runs.value))
+        if len(finite):
+            nearest = finite[np.abs(runs.value[finite]).argmin()]
+            miss = abs(self.run(runs.u[nearest][None]).value[0] - runs.value[nearest])
+            # The point has been through two transforms, and perhaps a text file.
+            if miss <= 1e-3 * np.median(np.abs(runs.value[finite])):
+                return [runs]
+        warn("the surrogate was not fitted to this g, so its runs are not reused", UserWarning)
+        return []
+
+
+@compiled_quickly
+def _jacobian(limit_state: LimitState, mode: Any, u: jax.Array) -> jax.Array:
+    return mode(limit_state.components)(u)
+
+
+@compiled_quickly
+def _pulled_back(inputs: Inputs, u: jax.Array, gradients: Any) -> jax.Array:
+    """Each component's gradient in u, from that in what g receives."""
+    return jax.vmap(jax.vjp(inputs.from_normal, u)[1])(gradients)[0]
+
+
+def generator(key: jax.Array) -> np.random.Generator:
+    """NumPy's generator, for the few draws that the host makes."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def wide_size(dim: int) -> int:
+    """Enough runs for a linear trend, and in few dimensions to look in every direction."""
+    return 14 + 3 * dim // 2 if dim > 1 else 9
+
+
+def wide_design(rng: np.random.Generator, dim: int, size: int) -> np.ndarray:
+    """The origin, then points in directions that repel each other, most of them far out.
+
+    A sample of the inputs would seldom fail, and a surrogate cannot find a region that no run
+    hints at. The radius is that of a typical point moved ``_REACH`` along one direction.
+    """
+    if dim == 1:
+        steps = np.arange(size)
+        return (_REACH * (-1.0) ** steps * ((steps + 1) // 2) / max(size // 2, 1))[:, None]
+    n_inner = (size - 1) // 3
+    shells = [(_REACH, size - 1 - n_inner), (_REACH / 2, n_inner)]
+    points = [math.sqrt(dim - 2 + reach**2) * _directions(rng, n, dim) for reach, n in shells]
+    return np.concatenate([np.zeros((1, dim)), *points])
+
+
+def _directions(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
+    directions = rng.standard_normal((n, dim))
+    for _ in range(40):
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        squared = np.maximum(2 - 2 * directions @ directions.T, 1e-9) + np.diag(np.full(n, np.inf))
+        force = squared**-2
+        total = force.sum(axis=1, keepdims=True) + 1e-12
+        directions += 0.4 * (directions - force @ directions / total) * (n > 1)
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def uncovered(wide: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The points of a wide design that no known run, about as far out, can stand in for."""
+    radii = np.linalg.norm(wide, axis=1)
+    apart = cdist(wide, wide) + np.diag(np.full(len(wide), np.inf))
+    peers = np.isclose(radii[:, None], radii) | (wide.shape[1] == 1)
+    spacing = np.where(peers, apart, np.inf).min(axis=1)
+    far_enough = np.linalg.norm(known, axis=1) >= 0.7 * radii[:, None]
+    distances = np.where(far_enough, cdist(wide, known), np.inf)
+    missing = []
+    for i in range(len(wide)):
+        nearest = distances[i].argmin()
+        if distances[i, nearest] < spacing[i]:
+            distances[:, nearest] = np.inf
+        else:
+            missing.append(i)
+    return wide[missing]
+
+
+def read_design(limit_state: LimitState, design: Any) -> Design:
+    """The runs of ``design=(x, y)``; a NaN among them follows ``on_nan``."""
+    if not isinstance(design, tuple | list) or len(design) != 2:
+        raise TypeError("design must be a pair (x, y) of points and the values of g there")
+    inputs, n_components = limit_state.inputs, limit_state.model.n_components
+    try:
+        basic = np.asarray(tables.basic_rows(inputs, design[0]))
+        y = tables.real_array("y", design[1])
+        tables.check_runs(basic, y, undefined_allowed=True)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"design: {error}") from None
+    y = y[:, None] if y.ndim == 1 else y
+    if y.shape[1:] != (n_components,):
+        raise ValueError(f"design: y must hold {n_components} values a run, not shape {y.shape}")
+    u = tables.normal_rows(inputs, basic)
+    if np.isnan(u).any():
+        raise ValueError(f"design: run {np.argwhere(np.isnan(u))[0, 0]} is not a possible input")
+    # Under on_nan="error" a NaN has no meaning, so such a run says nothing.
+    kept = ~np.isnan(y).any(axis=1) | (limit_state.on_nan != "error")
+    y = np.where(np.isnan(y), -np.inf if limit_state.on_nan == "fail" else np.inf, y)
+    value = np.asarray(combine(limit_state.system, y, np))
+    components = y if limit_state.system is not None else y[:, :0]
+    return Design(u[kept], basic[kept], value[kept], components[kept])

@@ -1,0 +1,349 @@
+"""Integrate over a surrogate, and keep samples of its margin and of its failure region.
+
+A *replicate* is one block of Monte Carlo or importance samples, or one pass of splitting (Dubourg
+and Sudret, "Meta-model-based importance sampling for reliability sensitivity analysis", appendix
+A). Each level of a pass stands for the points that do not reach the next, so any integrand is
+estimated, with no bias once the levels are fixed.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.active.classification import (
+    CHAINS,
+    MOST_LEVELS,
+    Classified,
+    Classifier,
+    FreeModel,
+    InstrumentalDensity,
+    Levels,
+)
+from jaxrel.inputs import normal_tails
+from jaxrel.runtime.compiling import compiled, compiled_quickly, recipe
+from jaxrel.runtime.loops import peek, when
+from jaxrel.sampling.draws import normal, split
+from jaxrel.sampling.mixture import Mixture
+from jaxrel.sampling.mixture_fit import fit_proposal
+from jaxrel.sampling.moves import ConditionalSampling
+from jaxrel.sampling.population import Population
+from jaxrel.sampling.reservoir import Reservoir
+from jaxrel.sampling.splitting import descend
+from jaxrel.sampling.until import sample_until
+from jaxrel.surrogates.base import SURE, Prediction
+
+# A level keeps an eighth of the one before, and each point that it keeps seeds a chain.
+_MOVE = ConditionalSampling(chain_length=8)
+BLOCK = _MOVE.chain_length * CHAINS
+# Enough to compare the scatter of splitting with that of a mixture, and to trust an error bar.
+PILOT_REPLICATES, _LEAST_REPLICATES = 3, 16
+_MOST_BLOCKS = 50_000
+
+Record: TypeAlias = Callable[[tuple[Prediction, jax.Array]], None] | None
+"""Is shown the predictions of each block, and the log of the probability that each stands for."""
+
+
+class Probabilities(NamedTuple):
+    """Means over the inputs."""
+
+    augmented: Any
+    """Of π."""
+    instrumental: Any
+    """Of m."""
+    lower: Any
+    mean: Any
+    upper: Any
+    """The probabilities that the top of the band, the mean, and the bottom of the band fail."""
+    unsure: Any
+    """The probability that |z| < 2."""
+
+
+class Integrals(NamedTuple):
+    """What an integration found."""
+
+    probabilities: Probabilities
+    errors: Probabilities
+    """Standard errors, from the scatter of the replicates."""
+    replicates: jax.Array
+    by_splitting: jax.Array
+    """Whether the replicates had more than one level."""
+    log_depth: jax.Array
+    """The log probability of the deepest level."""
+    density: InstrumentalDensity
+    margin: Reservoir
+    """Points weighted by m φ."""
+    failure: Reservoir
+    """Points and the number of their replicate, weighted by π φ."""
+    last: Classified
+    """The last block."""
+
+
+class _Plan(NamedTuple):
+    """All of it is data, so that one program serves every kind of integration."""
+
+    least: Any = 1.0
+    most: Any = 1.0
+    """The bounds on the number of replicates."""
+    splits: Any = np.False_
+    adapts: Any = np.False_
+    """Whether the first replicate finds the thresholds, or takes those of the density."""
+    depth: Any = 0.0
+    """If positive, the levels go down to this probability instead of to the failure region."""
+    target_cov: Any = 0.0
+    of_mean: Any = np.False_
+    """Whether ``target_cov`` is that of the mean's probability, or of the augmented one."""
+    last_share: Any = 1.0
+    """The share of replicate number ``most`` that counts."""
+
+
+class _Sums(NamedTuple):
+    """The record of the blocks so far, which also chooses the levels."""
+
+    key: jax.Array
+    plan: _Plan
+    density: InstrumentalDensity
+    blocks: jax.Array
+    level: jax.Array
+    log_ratio: jax.Array
+    """log φ/q at the points of a replicate's first block."""
+    last: Classified
+    log_weights: jax.Array
+    running: jax.Array
+    replicates: jax.Array
+    mean: jax.Array
+    squares: jax.Array
+    margin: Reservoir
+    failure: Reservoir
+    unfinished: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Visitor:
+    sums: _Sums
+    record: Record = dataclasses.field(metadata={"static": True})
+
+    def visit(self, population: Population, calls: Any) -> tuple["_Visitor", jax.Array]:
+        sums, threshold = _count(self.sums, population.points, population.log_probability)
+        if self.record:
+            self.record((sums.last.prediction, sums.log_weights))
+        return _Visitor(sums, self.record), threshold
+
+
+def by_monte_carlo(key: jax.Array, classify: Classifier, correction: Any, n: int) -> Integrals:
+    """From ``n`` draws of the inputs, which the same key draws again."""
+    blocks = float(math.ceil(n / BLOCK))
+    plan = _Plan(blocks, blocks, last_share=n / BLOCK - blocks + 1)
+    return _integrate(key, classify, InstrumentalDensity(correction, Levels.empty()), 1.0, plan)
+
+
+def by_splitting(
+    key: jax.Array,
+    classify: Classifier,
+    correction: Any,
+    replicates: int = 1,
+    depth: float = 0.0,
+    record: Record = None,
+) -> Integrals:
+    """By passes that reach the failure region, or else the probability ``depth``."""
+    plan = _Plan(float(replicates), float(replicates), np.True_, np.True_, depth)
+    return _integrate(
+        key, classify, InstrumentalDensity(correction, Levels.empty()), 1.0, plan, record
+    )
+
+
+def by_widening(
+    key: jax.Array, classify: Classifier, found: Integrals, n: int = 1, record: Record = None
+) -> Integrals:
+    """From ``n`` blocks of a widened φ that reaches as far as ``found`` did.
+
+    It finds a region whatever the slope, but only among a few variables: among more, its weights
+    are too uneven for `exceeds` to believe them.
+    """
+    scale = (1 + (4 - 2 * peek(found.log_depth)) / classify.inputs.dim) ** 0.5
+    return _integrate(key, classify, found.density, scale, _Plan(float(n), float(n)), record)
+
+
+@recipe
+def explore(key: jax.Array, classify: Classifier, correction: Any, n: int = 1) -> Integrals:
+    """By splitting, unless a wide sample shows that the slope led it away from a region."""
+    split_key, wide_key = split(key)
+    found = by_splitting(split_key, classify, correction, n)
+    wide = by_widening(wide_key, classify, found, n)
+    masses = (wide.probabilities.augmented, found.probabilities.augmented)
+    return when(_lost(*masses, wide.failure, found.by_splitting), lambda _: wide, found)
+
+
+def exceeds(mass: Any, weights: Any, other: Any) -> Any:
+    """Whether the mass of a sample with these weights is three standard errors over ``other``."""
+    return (mass - other) * weights.sum() > 3 * mass * (weights**2).sum() ** 0.5
+
+
+@compiled
+def _lost(mass: jax.Array, other: jax.Array, sample: Reservoir, by_splitting: Any) -> jax.Array:
+    return by_splitting & exceeds(mass, sample.weights, other)
+
+
+@recipe
+def to_target(
+    key: jax.Array, classify: Classifier, pilot: Integrals, target_cov: Any, of_mean: bool = False
+) -> Integrals:
+    """To ``target_cov``, by whichever of splitting and a fitted mixture ``pilot`` shows cheaper."""
+    key, density, mixture, mixes, most = _prepare(key, pilot)
+    plan = _Plan(float(_LEAST_REPLICATES), most, ~peek(mixes), np.False_, 0.0, target_cov)
+    return _integrate(key, classify, density, mixture, plan._replace(of_mean=np.bool(of_mean)))
+
+
+def defended(found: Integrals) -> InstrumentalDensity:
+    """The density with its defensive part: more of the runs, the less the margin needs them."""
+    (correction, levels, _), masses = found.density, found.probabilities
+    hopeless = masses.augmented == 0
+    levels = jax.tree.map(lambda a, b: jnp.where(hopeless, a, b), Levels.empty(), levels)
+    mass = correction.defensive_share * (masses.augmented + masses.instrumental)
+    return InstrumentalDensity(correction, levels, jnp.where(hopeless, 1.0, mass))
+
+
+@compiled_quickly
+def _prepare(key: jax.Array, pilot: Integrals) -> tuple:
+    (key, fit_key), ((points, _), log_weights) = split(key), pilot.failure
+    # Neighbouring chains tend to share their seed.
+    families = jnp.arange(len(log_weights)) % CHAINS // 4
+    mixture = fit_proposal(fit_key, points.u, log_weights, families)
+    mean_weight = jnp.average(jnp.exp(-mixture.log_ratio(points.u)), weights=pilot.failure.weights)
+    mass, levels = pilot.probabilities.augmented, pilot.density.levels.count
+    # Each cost is the relative variance of one replicate times its blocks. That of splitting is at
+    # least that of chains that double the variance, which keeps a lucky pilot from deciding.
+    least = 2 * (_MOVE.chain_length - 1) * (levels - 1) / BLOCK
+    splitting = levels * jnp.maximum(pilot.replicates * (pilot.errors.augmented / mass) ** 2, least)
+    lost_a_region = (levels > 1) & ~pilot.by_splitting
+    mixes = lost_a_region | ((mean_weight / mass - 1) / BLOCK < splitting)
+    most = _MOST_BLOCKS / jnp.where(mixes, 1.0, levels)
+    return key, defended(pilot), mixture.or_standard(~mixes), mixes, jnp.floor(most)
+
+
+def _integrate(
+    key: jax.Array,
+    classify: Classifier,
+    density: InstrumentalDensity,
+    proposal: Mixture | Any,
+    plan: _Plan,
+    record: Record = None,
+) -> Integrals:
+    """Replicates until the plan's target is met. ``proposal`` may be the deviation of a normal."""
+
+    def replicate(key: jax.Array, sums: _Sums, G: FreeModel) -> tuple[_Sums, FreeModel]:
+        key, u, log_ratio = _draw(key, proposal, G.dim)
+        visitor = _Visitor(sums._replace(log_ratio=log_ratio), record)
+        return descend(key, G, Population.of(G.observe(u)[0]), _MOVE, visitor)[1].sums, G
+
+    G = FreeModel(classify.inputs.dim, lambda u: Classified(u, classify(u)))
+    key, sums = _begin(key, plan, density, G.dim)
+    return _finish(sample_until(key, G, sums, replicate, lambda sums, _: sums.unfinished, 0)[0])
+
+
+@compiled_quickly
+def _begin(key: jax.Array, plan: _Plan, density: InstrumentalDensity, dim: int) -> tuple:
+    (key, own), zero, rows = split(key), jnp.zeros((), int), jnp.zeros(BLOCK)
+    blank = Classified(jnp.zeros((BLOCK, dim)), Prediction(rows, rows, rows, rows))
+    samples = Reservoir.empty(blank), Reservoir.empty((blank, jnp.zeros(BLOCK, int)), batches=2)
+    sums = jnp.zeros(len(Probabilities._fields))
+    counts = (zero, zero, rows, blank, rows, sums, zero, sums, sums)
+    return key, _Sums(own, plan, density, *counts, *samples, zero == 0)  # type: ignore[call-arg]
+
+
+@compiled
+def _draw(key: jax.Array, proposal: Mixture | Any, dim: int) -> tuple[jax.Array, ...]:
+    """A new key, a block of points, and log φ/q there."""
+    key, own = split(key)
+    if isinstance(proposal, Mixture):
+        u = proposal.sample(own, BLOCK)
+        return key, u, -proposal.log_ratio(u)
+    u = proposal * normal(own, (BLOCK, dim))
+    return key, u, dim * jnp.log(proposal) - (1 - proposal**-2) * jnp.sum(u**2, axis=1) / 2
+
+
+@compiled_quickly
+def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums, jax.Array]:
+    """Add the points of a block that do not pass to the next level, and give its threshold."""
+    plan, prediction, (correction, levels, defensive) = sums.plan, points.prediction, sums.density
+    adapting = plan.adapts & (sums.replicates == 0)
+    threshold = _threshold(sums, adapting, prediction.lower, log_mass)
+    passes = (prediction.lower <= threshold) & (threshold > -jnp.inf)
+    ends = ~passes.any()
+    here = adapting & ~ends & (jnp.arange(MOST_LEVELS - 1) == sums.level)
+    next_log_mass = log_mass + jnp.log(passes.mean(dtype=float))
+    levels = Levels(
+        jnp.where(here, threshold, levels.thresholds),
+        jnp.where(jnp.append(False, here), next_log_mass, levels.log_masses),
+    )
+    density = InstrumentalDensity(correction, levels, defensive)
+
+    beyond = (sums.replicates + 1 >= plan.most) & (jnp.arange(BLOCK) >= plan.last_share * BLOCK)
+    log_weights = jnp.where(sums.level == 0, sums.log_ratio, log_mass) - math.log(BLOCK)
+    log_weights = jnp.where(passes | beyond, -jnp.inf, log_weights)
+    log_pi, log_m = normal_tails.log_cdf(-prediction.z), density(prediction)
+    fails = (value <= 0 for value in (prediction.upper, prediction.mean, prediction.lower))
+    integrands = jnp.stack([jnp.exp(log_pi), jnp.exp(log_m), *fails, abs(prediction.z) < SURE])
+    running = sums.running + integrands @ jnp.exp(log_weights)
+
+    replicates = sums.replicates + ends
+    change = ends * (running - sums.mean)
+    mean = sums.mean + change / jnp.maximum(replicates, 1)
+    squares = sums.squares + change * (running - mean)
+    which = jnp.where(plan.of_mean, Probabilities._fields.index("mean"), 0)
+    rough = _errors(squares, replicates)[which] > plan.target_cov * mean[which]
+    labelled = (points, jnp.full(BLOCK, sums.replicates))
+    margin_key, failure_key = split(sums.key)
+    return sums._replace(
+        density=density,
+        blocks=sums.blocks + 1,
+        level=jnp.where(ends, 0, sums.level + 1),
+        last=points,
+        log_weights=log_weights,
+        running=running * ~ends,
+        replicates=replicates,
+        mean=mean,
+        squares=squares,
+        margin=sums.margin.offer(margin_key, sums.blocks, points, log_weights + log_m),
+        failure=sums.failure.offer(failure_key, sums.blocks, labelled, log_weights + log_pi),
+        unfinished=(replicates < plan.least) | (rough & (replicates < plan.most)),
+    ), jnp.where(ends, -jnp.inf, threshold)
+
+
+def _threshold(sums: _Sums, adapting: jax.Array, lower: jax.Array, log_mass: Any) -> jax.Array:
+    """The bound of the next level; −inf if this one is the last."""
+    plan = sums.plan
+
+    def find() -> jax.Array:
+        # Sorting is slow, and a quarter of the block places the threshold well enough.
+        candidate = jnp.sort(lower[::4])[CHAINS // 4]
+        deep = log_mass - math.log(_MOVE.chain_length) < jnp.log(plan.depth)
+        return jnp.where(jnp.where(plan.depth > 0, deep, candidate <= 0), -jnp.inf, candidate)
+
+    threshold = jax.lax.cond(adapting, find, lambda: sums.density.levels.thresholds[sums.level])
+    return jnp.where(plan.splits & (sums.level < MOST_LEVELS - 1), threshold, -jnp.inf)
+
+
+def _errors(squares: jax.Array, replicates: jax.Array) -> jax.Array:
+    return jnp.sqrt(squares / jnp.maximum(replicates * (replicates - 1.0), 1))
+
+
+@compiled
+def _finish(end: _Sums) -> Integrals:
+    scale = end.replicates / (end.replicates - 1 + end.plan.last_share)
+    return Integrals(
+        probabilities=Probabilities(*(scale * end.mean)),
+        errors=Probabilities(*_errors(end.squares, end.replicates)),
+        replicates=end.replicates,
+        by_splitting=end.blocks > end.replicates,
+        log_depth=end.density.levels.log_masses.min(),
+        density=end.density,
+        margin=end.margin,
+        failure=end.failure,
+        last=end.last,
+    )

@@ -1,1 +1,0 @@
-"""Estimators of a failure probability, one file a method."""

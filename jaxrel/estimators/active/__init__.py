@@ -1,1 +1,0 @@
-"""Methods that grow a surrogate of the limit state."""

@@ -1,1 +1,0 @@
-"""Methods that sample the limit state itself."""

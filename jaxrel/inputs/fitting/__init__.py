@@ -1,0 +1,1 @@
+"""From measured data to inputs: reading tables, and fitting marginals and copulas."""

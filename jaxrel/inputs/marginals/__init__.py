@@ -1,0 +1,1 @@
+"""Distributions of one variable, each as a map from a standard normal."""

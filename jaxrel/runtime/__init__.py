@@ -1,0 +1,1 @@
+"""What runs underneath every method."""

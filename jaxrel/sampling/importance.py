@@ -1,0 +1,215 @@
+"""The estimate of SIS and cross-entropy: a fresh importance sample from a defended mixture.
+
+However the levels fared, its terms are independent and unbiased. Their sample variance cannot see
+a region that the proposal misses, so the error is also measured on failures found before.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel.model.counted import CountedLimitState
+from jaxrel.model.limit_state import Points
+from jaxrel.result import failure_sample
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.loops import peek, while_loop
+from jaxrel.runtime.tally import Tally
+from jaxrel.sampling.checked import TOLERABLE
+from jaxrel.sampling.draws import split
+from jaxrel.sampling.exploration import Exploration, Explored
+from jaxrel.sampling.goal import Plan
+from jaxrel.sampling.history import SimulationResult
+from jaxrel.sampling.mixture import Mixture
+from jaxrel.sampling.mixture_fit import fit_proposal, truncated
+from jaxrel.sampling.moves import draw_weighted
+from jaxrel.sampling.population import log_indicator, normalised, relative
+from jaxrel.sampling.tempering import Level
+from jaxrel.sampling.until import WeightedSample, sample_until
+from jaxrel.status import Status, first_status
+
+
+class _Known(NamedTuple):
+    """Failures found before; ``weights`` has a row for the last level and one for the search."""
+
+    u: jax.Array
+    weights: jax.Array
+    group: jax.Array
+
+
+class _Stage(NamedTuple):
+    """The sample from one proposal. Stage 0 is a trial, which only teaches the next."""
+
+    number: jax.Array
+    sample: WeightedSample
+    cov: jax.Array
+    variance: jax.Array
+    """The relative variance of one draw."""
+    precise: jax.Array
+    missed: jax.Array
+    """The known failures that lie where the sample is too thin to see."""
+
+    def figures(self) -> dict[str, jax.Array]:
+        return self.sample.figures() | {"cov": self.cov}
+
+
+class FreshSample(eqx.Module):
+    """Fit a mixture to the failures that are known, and sample it until the target is met.
+
+    A proposal that proves inefficient is fitted again to its own failures, which are then set
+    aside, so the estimate's terms stay independent.
+    """
+
+    tolerable: float = TOLERABLE
+    """Beyond this relative variance of one draw, the weights are too uneven for an error bar."""
+    efficient: float = 15.0
+    """Below this one, a 5% error takes 6,000 draws, about what fitting again would cost."""
+    refits: int = 4
+    """Each doubles the batches of its trial; a proposal that four cannot mend does not fit."""
+    fewest_effective: float = 50.0
+    """With fewer effective draws, the error of the error is over a tenth."""
+    shares: tuple[float, ...] = (0.15, 0.06, 0.7, 0.09)
+    """What a fit gives to the last level, the search, the stage before, and what that missed. The
+    stage's draws are independent and so worth most; the rest keep every known region in the fit."""
+    exploration: Exploration = eqx.field(default_factory=Exploration)
+
+    def estimate(
+        self, key: jax.Array, G: CountedLimitState, level: Level, plan: Plan, level_cov: Any
+    ) -> tuple[SimulationResult, CountedLimitState]:
+        """The estimate. One far below the levels' own, whose error is ``level_cov``, is flagged."""
+        n, (key, search_key) = plan.n, split(key)
+        log_guess, common, beta = peek(_guess(level))
+        can_search = ~common & G.can_afford(2 * n + self.exploration.calls(n, G.dim))
+        # The search goes where the inputs almost never do, so a NaN there is no reason to stop.
+        lenient = dataclasses.replace(G, strict=np.False_)
+        explored, lenient = self.exploration.search(search_key, lenient, n, beta, can_search)
+        G = G.with_tally(lenient.tally)
+        known, blank, any_known = peek(_known_failures(level, explored, plan.batches_kept))
+        last = self.refits - 1 * plan.one_pass
+
+        def needs_proposal(state: tuple) -> Any:
+            _, stage, G = state
+            unfinished = (stage.number < 1) | ~stage.precise
+            return unfinished & (stage.number < last) & G.can_afford(n) & any_known
+
+        def needs_batch(stage: _Stage, G: CountedLimitState) -> Any:
+            batches, variance = stage.sample.batches, stage.variance
+            last_resort = (stage.number == last) & (variance <= self.tolerable)
+            on_trial = 2 * batches < 1 << stage.number
+            promising = (variance <= self.efficient) | last_resort | on_trial
+            more = ((stage.number > 0) & promising) | ~G.can_afford(2 * batches * n)
+            return (batches == 0) | (more & ~plan.one_pass & ~stage.precise)
+
+        def run_stage(state: tuple) -> tuple:
+            (key, fit_key, stage_key), (_, before, G) = split(state[0], 3), state
+            fitted = fit_proposal(fit_key, *self._teaching(known, before))
+            proposal, known_log_weights, number = _adopt(fitted, common, known, before.number)
+
+            def add_batch(key: jax.Array, stage: _Stage, G: Any) -> tuple[_Stage, Any]:
+                draw_key, keep_key = split(key)
+                u, log_weights, active = draw_weighted(draw_key, proposal, n, log_guess)
+                points, G = G.observe(u, active)
+                batch, check = (keep_key, points, log_weights), (known.weights, known_log_weights)
+                return self._with_batch(stage, batch, check, plan.target_cov), G
+
+            start = blank._replace(number=number)
+            return key, *sample_until(stage_key, G, start, add_batch, needs_batch, n)
+
+        _, stage, G = while_loop(needs_proposal, run_stage, (key, blank, G))
+        return _conclude(stage, level, log_guess, level_cov, G.can_afford(n), G.tally), G
+
+    @compiled
+    def _teaching(self, known: _Known, before: _Stage) -> tuple[jax.Array, ...]:
+        """The known failures together with those of the stage before: points, weights, groups."""
+        of_level, of_search, of_stage, of_missed = self.shares
+        dim, (points, log_weights) = known.u.shape[1], before.sample.kept
+        missed = normalised(before.missed * known.weights.sum(axis=0))
+        # A lone missed point would only be memorised, which would hide it from the check.
+        missed = jnp.minimum(of_missed * missed, 0.1 / dim)
+        old = of_level * known.weights[0] + of_search * known.weights[1] + missed
+        new = of_stage * normalised(relative(truncated(log_weights, dim)))
+        group = jnp.concatenate([known.group, len(old) + jnp.arange(len(new), dtype=jnp.int32)])
+        return jnp.concatenate([known.u, points.u]), jnp.log(jnp.concatenate([old, new])), group
+
+    @compiled
+    def _with_batch(self, stage: _Stage, batch: tuple, check: tuple, target_cov: Any) -> _Stage:
+        """The mean weight of points that follow φ given failure is pf (1 + variance of one draw).
+
+        The share of the known failures that the sample cannot reach counts as an error of its own.
+        """
+        (key, points, log_weights), (known_weights, known_log_weights) = batch, check
+        sample = stage.sample.add(key, points, log_weights + log_indicator(points.value <= 0))
+        moments = sample.moments
+        influence = jnp.exp(known_log_weights - moments.log_mean) / moments.n_terms
+        missed = ~(influence < 0.25)
+        variance = known_weights[0] @ jnp.where(missed, 0.0, influence) - 1 / moments.n_terms
+        unseen = jnp.max(known_weights @ missed.astype(float))
+        cov = jnp.sqrt(jnp.maximum(moments.cov**2, variance) + unseen**2)
+        precise = (cov <= target_cov) & (moments.effective >= self.fewest_effective)
+        return _Stage(stage.number, sample, cov, cov**2 * moments.n_terms, precise, missed)
+
+
+@compiled
+def _guess(level: Level) -> tuple[jax.Array, ...]:
+    """The levels' own log pf; whether the inputs fail often enough to be the proposal; and β."""
+    log_guess = level.reweight(level.log_failed)[1]
+    common = (level.history.n_levels == 0) & (log_guess > math.log(0.25))
+    # −Φ⁻¹(pf) to about 0.2, from 1 to the 8 at which draws end.
+    square = jnp.clip(-2 * log_guess, 4.0, 1e4)
+    beta = jnp.sqrt(jnp.clip(square - jnp.log(2 * math.pi * square), 1.0, 64.0))
+    return log_guess, common, beta
+
+
+@compiled
+def _known_failures(level: Level, explored: Explored, batches_kept: int) -> tuple:
+    """The known failures, the stage before the first, and whether any failure is known."""
+    population, log_weights = level.population, level.reweight(level.log_failed)[0]
+    n, points = len(log_weights), population.points
+    of_level = jnp.pad(relative(log_weights), (0, len(explored.u)))
+    weights = normalised(jnp.stack([of_level, jnp.pad(explored.found.astype(float), (n, 0))]))
+    group = jnp.concatenate([population.group, n + explored.chain])
+    known = _Known(jnp.concatenate([points.u, explored.u]), weights, group)
+    sample, infinite = WeightedSample.empty(points, batches_kept), jnp.full((), jnp.inf, float)
+    unmet = jnp.zeros((), bool)
+    blank = _Stage(
+        sample.batches - 1, sample, infinite, infinite, unmet, jnp.zeros_like(group, bool)
+    )
+    return known, blank, weights.sum() > 0
+
+
+@compiled
+def _adopt(fitted: Mixture, common: Any, known: _Known, number: Any) -> tuple:
+    proposal = fitted.or_standard(common)
+    return proposal, -proposal.log_ratio(known.u), number + 1
+
+
+@compiled
+def _conclude(
+    stage: _Stage, level: Level, log_guess: Any, level_cov: Any, affordable: Any, tally: Tally
+) -> SimulationResult:
+    moments, kept = stage.sample.moments, stage.sample.kept
+    log_pf, none = moments.log_mean, moments.effective == 0
+    contradicted = log_pf + 3 * stage.cov < log_guess - 4 * level_cov - 0.2
+    troubles = {
+        Status.STALLED: none & level.is_flat,
+        Status.NO_FAILURE: none,
+        Status.TARGET_NOT_MET: ~stage.precise & ~affordable,
+        Status.UNRELIABLE: ~stage.precise | contradicted,
+    }
+    points: Points = kept.particles
+    return SimulationResult(
+        method="",
+        code=first_status(troubles),
+        tally=tally,
+        log_pf=log_pf,
+        cov=stage.cov,
+        dof=moments.dof,
+        # If failures were seen and the final sample then missed them, it bounds nothing.
+        resolution=jnp.where(none & (log_guess > -jnp.inf), jnp.inf, 1 / len(level.log_weights)),
+        failures=failure_sample(points, kept.weights),
+        history=level.history.append(0.0, log_pf, tally.calls),
+    )

@@ -1,0 +1,1 @@
+"""Design points, their curvatures and tangent planes, and roots along lines."""

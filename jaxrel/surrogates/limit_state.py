@@ -1,0 +1,204 @@
+"""The surrogate that the active methods grow: of a whole limit state, system and all."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrel import options
+from jaxrel.inputs import Inputs
+from jaxrel.model.systems import System, combine
+from jaxrel.runtime.compiling import compiled
+from jaxrel.surrogates import tables
+from jaxrel.surrogates.base import Calibration, FittedSurrogate, Prediction, banded
+from jaxrel.surrogates.max_affine import Planes
+from jaxrel.surrogates.process import Process, Runs
+from jaxrel.surrogates.warps import Warp
+
+
+class Regression(NamedTuple):
+    """One of jaxrel's models of one output, or of several that share their length scales."""
+
+    model: Process | Planes
+    rows: Any
+    physical: Any
+    """For each variable, whether the model takes its physical value or its normal one."""
+    warp: Warp
+    floor: Any
+    """The least deviation. Where a fit is exact, it ranks points by distance, not by rounding."""
+
+    def without_noise(self) -> "Regression":
+        """The model of the mean response."""
+        if not isinstance(self.model, Process):
+            return self
+        nugget: Any = np.zeros_like(self.model.nugget)
+        return self._replace(model=dataclasses.replace(self.model, nugget=nugget))
+
+    @compiled
+    def prediction(self, u: Any, x: Any, threshold: Any, calibration: Calibration) -> Prediction:
+        model, features = self.model, jnp.where(self.physical, x, u)
+        if isinstance(model, Process):
+            mean, variance = model(features, self.rows)
+            variance += model.nugget * model.variance
+        else:
+            mean, variance = model(features)
+        return banded(mean, variance + self.floor**2, threshold, calibration, self.warp)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Foreign:
+    """The user's model of one output. It runs on the host, between compiled steps."""
+
+    surrogate: Any
+    predictor: Any
+    floor: float
+    physical = True
+
+    def prediction(self, u: Any, x: Any, threshold: Any, calibration: Calibration) -> Prediction:
+        if options.is_traced(x):
+            raise TypeError(
+                "a surrogate of your own runs in Python, so it works neither under jit, vmap or "
+                "grad nor with sampler='nuts' or 'slice'"
+            )
+        moments, n = self.predictor.predict(np.array(x)), len(x)
+        if not isinstance(moments, tuple | list) or [np.size(a) for a in moments] != [n, n]:
+            raise TypeError(
+                "surrogate.predict(x) must return (mean, variance), each with one number for each "
+                "row of x; docs/surrogates.md has an adapter for scikit-learn"
+            )
+        mean, variance = (tables.real_array("its prediction", a).reshape(n) for a in moments)
+        if (bad := ~np.isfinite(mean + variance)).any():
+            raise ValueError(f"surrogate.predict is not finite at x = {np.asarray(x)[bad][0]}")
+        return banded(mean, variance.clip(min=0) + self.floor**2, threshold, calibration)
+
+
+class LimitStateSurrogate(FittedSurrogate):
+    """One model for each component or hidden mode, or one for all the components of a large system.
+
+    A model leaves out runs with no finite value. Where the components cannot account for such runs,
+    a classifier learns where they lie from labels of ±1.
+    """
+
+    inputs: Inputs | None
+    """None inside the analysis that grows it, where a point is already in its own normal space."""
+    _models: tuple[Regression | Foreign, ...]
+    _undefined: dict[str, Regression | Foreign]
+    """The classifiers, under what a run with no value means: ``"fail"`` or ``"safe"``."""
+    _height: Any
+    """The value of g that a label of 1 stands for."""
+    _runs: Runs
+    _system: System = eqx.field(static=True)
+    _physical: bool = eqx.field(static=True)
+    """Whether any model takes a physical value."""
+    _source: Any = eqx.field(static=True, default=None)
+    """The `AutomaticKriging` that it came from."""
+    _description: str = eqx.field(static=True, default="")
+    _recognised: bool = eqx.field(static=True, default=False)
+    """Whether its components were found in a formula, whose user knows only their combination."""
+
+    @property
+    def x(self) -> Any:
+        """The points that it was fitted to."""
+        return self._own_inputs.assemble(np.asarray(self._runs.x)[np.asarray(self._runs.used)])
+
+    @property
+    def y(self) -> np.ndarray:
+        """The values there, with a column for each component of a system; ±inf where undefined."""
+        values = self._values
+        whole = values.shape[1] == 1 or self._recognised
+        return combine(self._system, values, np) if whole else values
+
+    @property
+    def _values(self) -> np.ndarray:
+        return np.asarray(self._runs.y)[np.asarray(self._runs.used)]
+
+    @property
+    def description(self) -> str:
+        """The model that was chosen, in words."""
+        return self._description
+
+    @property
+    def _own_inputs(self) -> Inputs:
+        assert self.inputs is not None
+        return self.inputs
+
+    @property
+    def _capacity(self) -> int:
+        return len(self._runs.y)
+
+    def _rows(self, x: Any) -> jax.Array:
+        return tables.basic_rows(self._own_inputs, x)
+
+    def _rows_at(self, inputs: Inputs, u: jax.Array) -> jax.Array:
+        tables.same_variables(self._own_inputs, inputs)
+        return inputs.basic_from_normal(u)
+
+    def _predict(self, rows: jax.Array, mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
+        if not isinstance(self._models[0], Foreign):
+            nameless = dataclasses.replace(self, _source=None, _description="")
+            return FittedSurrogate._predict(nameless, rows, mesh)
+        if mesh is not None:
+            raise ValueError("devices does not apply to a surrogate of your own")
+        moments = self._moments(rows.reshape(-1, rows.shape[-1]))
+        return jax.tree.map(lambda a: a.reshape(rows.shape[:-1]), moments)
+
+    def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        u = tables.normal_rows(self._own_inputs, rows)
+        prediction = prediction_at(self, u, rows, 0.0, Calibration())
+        return prediction.mean, prediction.deviation**2
+
+    def _prediction(
+        self, inputs: Inputs, u: jax.Array, threshold: Any, calibration: Calibration
+    ) -> Prediction:
+        return prediction_at(self, *_coordinates(self, inputs, u), threshold, calibration)
+
+    def _components(self, inputs: Inputs, u: jax.Array, count: int) -> list[jax.Array] | None:
+        if count != self._runs.y.shape[1]:
+            return None
+        u, x = _coordinates(self, inputs, u)
+        return [model.prediction(u, x, 0.0, Calibration()).mean for model in self._models]
+
+    def __repr__(self) -> str:
+        runs = "" if options.is_traced(self._runs) else f", {len(self.y)} runs"
+        return f"Surrogate({self.description}{runs})"
+
+
+# These run at every step of every chain, and binding a module's method costs as much as a step.
+def _coordinates(surrogate: LimitStateSurrogate, inputs: Inputs, u: Any) -> tuple[Any, Any]:
+    """Points of ``inputs`` in the normal space that it was fitted in, and in physical units."""
+    if surrogate.inputs is None:
+        return u, inputs.basic_from_normal(u) if surrogate._physical else u
+    x = surrogate._rows_at(inputs, u)
+    return tables.normal_rows(surrogate.inputs, x), x
+
+
+def prediction_at(
+    surrogate: LimitStateSurrogate, u: Any, x: Any, threshold: Any, calibration: Calibration
+) -> Prediction:
+    """The prediction at points that are given in both its spaces."""
+    parts = [model.prediction(u, x, threshold, calibration) for model in surrogate._models]
+    if surrogate._system is None and not surrogate._undefined:
+        return parts[0]
+    labels = {
+        meaning: model.prediction(u, x, 0.0, Calibration())
+        for meaning, model in surrogate._undefined.items()
+    }
+    return _combined(surrogate._system, parts, labels, surrogate._height)
+
+
+@compiled
+def _combined(
+    system: System, parts: list[Prediction], labels: dict[str, Prediction], height: Any
+) -> Prediction:
+    whole = jax.tree.map(lambda *columns: combine(system, jnp.column_stack(columns)), *parts)
+    for meaning, label in labels.items():
+        scaled = Prediction(
+            height * label.mean, height * label.lower, height * label.upper, label.z
+        )
+        whole = jax.tree.map(jnp.minimum if meaning == "fail" else jnp.maximum, whole, scaled)
+    return whole

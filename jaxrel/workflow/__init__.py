@@ -1,0 +1,1 @@
+"""What outlives a process: studies, saved results and reports."""

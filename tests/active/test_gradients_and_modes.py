@@ -1,0 +1,52 @@
+"""Gradient-enhanced kriging, masked modes, and a surrogate that does not help."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+
+NORMAL = rel.Normal(mean=0.0, std=1.0)
+
+
+def test_gradients_sharpen_a_fit():
+    x, fresh = np.random.default_rng(0).uniform(-2, 2, (2, 10, 2))
+    errors = [
+        np.std(rel.kriging.fit(x, np.sin(x).sum(1), **own).predict(fresh)[0] - np.sin(fresh).sum(1))
+        for own in ({}, {"gradients": np.cos(x)})
+    ]
+    assert errors[1] < min(errors[0] / 2, 0.1)
+
+
+def test_known_noise_is_smoothed_and_exact_runs_are_kept():
+    rng = np.random.default_rng(0)
+    x, noise = rng.uniform(-2, 2, (60, 2)), np.where(np.arange(60) < 5, 0.0, 0.09)
+    truth = np.sin(x).sum(axis=1)
+    fitted = rel.kriging.fit(x, truth + rng.normal(0, noise**0.5), noise=noise)
+    mean, variance = fitted.predict(x)
+    np.testing.assert_allclose(mean[:5], truth[:5], atol=1e-4)
+    assert np.std(mean - truth) < 0.18
+    assert 0.4 < np.sqrt(np.mean((mean - truth)[5:] ** 2 / variance[5:])) < 2
+    assert fitted.nugget * fitted.process_variance == pytest.approx(noise.mean())
+
+
+def test_an_adjoint_solver_and_its_store(key, planar, holds, tmp_path):
+    def solver(u):
+        return 3 - u[1] + 0.2 * u[0] ** 2, np.array([0.4 * u[0], -1.0])
+
+    problem = planar(rel.BlackBox(solver, gradient=True, store=tmp_path / "runs.sqlite"))
+    result, again = (rel.meta_is(key, problem) for _ in range(2))
+    holds(result, stats.norm.expect(lambda u: stats.norm.sf(3 + 0.2 * u**2)))
+    assert "with gradients" in result.surrogate.description and result.n_calls < 45
+    assert (again.pf, again.n_calls) == (result.pf, 0)
+    runs = rel.load_runs(problem)
+    np.testing.assert_array_equal(runs.gradients[:, 0], 0.4 * runs.x[:, 0])
+
+
+def test_a_steep_mode_that_another_masks_in_a_black_box(key, holds):
+    def solver(u):
+        return min(4.5 - u[:3].sum() / 3**0.5, 30 * (3.8 - u[3:].sum() / 3**0.5))
+
+    result = rel.meta_is(key, rel.Problem(rel.BlackBox(solver), [NORMAL] * 6))
+    holds(result, stats.norm.sf(4.5) + stats.norm.sf(3.8))
+    assert "look_elsewhere" in str(result)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from jaxrel import parts
+from jaxrel.active.learning import Candidates, read_learning
+from jaxrel.surrogates.base import Prediction
+
+RNG = np.random.default_rng(0)
+PLACE = np.arange(400) % 4
+U = 10.0 * PLACE[:, None] + RNG.standard_normal((400, 2))
+Z = np.where(PLACE == 3, 9.0, RNG.uniform(-1, 1, 400))
+POOL = Candidates(U, Prediction(Z, Z - 1.96, Z + 1.96, Z), np.zeros(400))
+
+
+@pytest.mark.parametrize("z", [0.0, 0.7, -3.0])
+def test_expected_feasibility_is_its_integral(z):
+    density = stats.norm(z, 0.5).pdf
+    truth = integrate.quad(lambda t: (1 - abs(t)) * density(t), -1, 1, points=[0])[0]
+    assert parts.ExpectedFeasibility()(z, 0.5) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("learning", ["u", "EFF", lambda mean, std: -np.abs(mean) / std])
+def test_a_batch_takes_one_new_point_from_each_part_of_the_margin(learning, key):
+    chosen = read_learning(learning)._choose(key, POOL, U[:200], 3)
+    assert sorted(np.round(chosen[:, 0] / 10)) == [0, 1, 2]
+    assert np.isin(chosen, U[200:]).all()
+
+
+@pytest.mark.parametrize("count", [1, 5])
+def test_the_highest_score_is_run_next(count, key):
+    chosen = read_learning(lambda mean, std: -mean)._choose(key, POOL, U[:200], count)
+    assert len(np.unique(chosen, axis=0)) == count
+    assert U[200 + Z[200:].argmin()].tolist() in chosen.tolist()
+
+
+def test_the_published_points_are_the_weighted_means_of_separate_clusters(key):
+    weights = np.random.default_rng(1).uniform(size=400)
+    centres = parts.ClusterCentres()._choose(
+        key, POOL._replace(log_weights=np.log(weights)), U[:0], 3
+    )
+    weights *= stats.norm.sf(Z)
+    means = [np.average(U[i::4], axis=0, weights=weights[i::4]) for i in range(3)]
+    np.testing.assert_allclose(centres, means)
+
+
+@pytest.mark.parametrize("learning", [lambda mean, std: 1.0, lambda mean, std: np.nan * mean])
+def test_a_score_that_ranks_nothing_is_refused(learning, key):
+    with pytest.raises(ValueError, match="learning must return one score"):
+        read_learning(learning)._choose(key, POOL, U[:0], 1)

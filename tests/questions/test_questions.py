@@ -1,0 +1,160 @@
+"""The questions after pf, each against a closed form or a quadrature."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import jaxrel as rel
+
+NORMAL = rel.Normal(mean=0.0, std=1.0)
+
+
+def margin(mean=10.0, g=lambda x: x["R"] - x["S"]):
+    return rel.Problem(g, {"R": rel.Normal(mean=mean, std=1.5), "S": rel.Normal(mean=4.0, std=1.0)})
+
+
+def measured(x):
+    return norm.logpdf(9.0, x["R"], 0.5)
+
+
+def assert_holds(result, truth):
+    low, high = result.interval(0.9999)
+    assert result.converged and np.all((low <= np.array(truth)) & (np.array(truth) <= high))
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["status"] == "converged"
+
+
+@pytest.fixture
+def ax():
+    return pytest.importorskip("matplotlib.figure").Figure().add_subplot()
+
+
+def test_a_measurement(key, ax):
+    def analyse(mean):
+        result = rel.update(key, margin(mean), measured)
+        return result.beta, result
+
+    slope, result = jax.grad(analyse, has_aux=True)(10.0)
+    assert_holds(result, 2.03388e-6)
+    assert result.evidence == pytest.approx(0.206577, rel=4 * float(result.evidence_cov))
+    assert result.posterior.mean["R"] == pytest.approx(9.1, abs=0.05)
+    assert result.posterior.std["R"] == pytest.approx(0.474342, abs=0.04)
+    assert slope == pytest.approx(0.1 / np.hypot(0.474342, 1), rel=0.2)
+    assert rel.plot.posterior(result, margin(), ax=ax).get_xlabel() == "R"
+
+
+def test_a_proof_load_and_data_in_conflict(key):
+    assert_holds(rel.update(key, margin(), observed=lambda x: 7 - x["R"]), 2.03875e-5)
+    with pytest.warns(rel.ConvergenceWarning, match="contradict"):
+        assert rel.update(key, margin(30.0), measured).status == rel.Status.DATA_CONFLICT
+    with pytest.raises(TypeError, match="needs data"):
+        rel.update(key, margin())
+
+
+def test_sobol_indices(key, ax):
+    problem = rel.Problem(lambda u: 3 - 0.8 * u[0] - 0.6 * u[1], [NORMAL] * 2)
+    result = rel.sis(key, problem, target_cov=0.02)
+    assert rel.sobol(result, problem, total=False).n_calls == 0
+    indices = rel.sobol(result, problem)
+    np.testing.assert_allclose(indices.first_order, [0.12554, 0.02501], atol=0.02)
+    np.testing.assert_allclose(indices.total, [0.97499, 0.87446], atol=0.02)
+    assert len(rel.plot.sobol(indices, ax=ax).patches) == 2
+
+
+def test_a_service_life_and_its_derivative(key, ax):
+    years = np.array([10.0, 20.0, 30.0, 40.0])
+
+    def analyse(mean):
+        inputs = margin(mean).inputs
+        problem = rel.Problem(lambda x: x["R"] - x["S"] - 0.1 * years, inputs, system="series")
+        curve = rel.lifetime(key, problem, years)
+        return curve.beta[-1], curve
+
+    slope, curve = jax.grad(analyse, has_aux=True)(14.0)
+    assert_holds(curve, stats.norm.sf((10 - 0.1 * years) / np.hypot(1.5, 1)))
+    assert slope == pytest.approx(1 / np.hypot(1.5, 1), rel=0.1)
+    assert curve.service_life(4.0) == pytest.approx(100 - 40 * np.hypot(1.5, 1), abs=1)
+    np.testing.assert_array_equal(rel.plot.curve(curve, ax=ax).lines[0].get_ydata(), curve.pf)
+
+
+def test_fragility(key):
+    inputs = {"C": rel.LogNormal(mean=2.0, std=0.5), "D": rel.LogNormal(mean=1.0, std=0.3)}
+    curve = rel.fragility(
+        key, lambda a: rel.Problem(lambda x: x["C"] - a * x["D"], inputs), [2.0, 0.4, 1.0]
+    )
+    assert_holds(curve, [0.486699, 1.14831e-5, 3.27060e-2])
+
+
+def test_a_black_box_is_updated_and_differentiated_from_few_stored_runs(key, tmp_path):
+    def analyse(mean):
+        box = rel.BlackBox(lambda x: x["R"] - x["S"], store=tmp_path / "runs.sqlite")
+        result = rel.update(key, margin(mean, box), measured)
+        return result.beta, result
+
+    slope, result = jax.grad(analyse, has_aux=True)(10.0)
+    assert_holds(result, 2.03388e-6)
+    assert slope == pytest.approx(0.1 / np.hypot(0.474342, 1), rel=0.2)
+    assert 0 < result.n_calls == len(rel.load_runs(tmp_path / "runs.sqlite")) < 100
+
+
+@pytest.mark.parametrize("axis", ["time", "level", "intensity"])
+def test_a_black_boxs_curve_and_its_derivative(key, axis):
+    points, runs = np.arange(4.0), []
+
+    def solver(x, load):
+        runs.append(x)
+        return x["R"] - x["S"] - load
+
+    def analyse(mean):
+        inputs, box = margin(mean).inputs, rel.BlackBox(solver)
+        if axis == "time":
+            ageing = rel.Problem(rel.BlackBox(solver, components=4), inputs, points, "series")
+            curve = rel.lifetime(key, ageing, points)
+        elif axis == "level":
+            curve = rel.exceedance(key, rel.Problem(box, inputs, 0.0), points)
+        else:
+            curve = rel.fragility(key, lambda load: rel.Problem(box, inputs, load), points)
+        return curve.beta.mean(), curve
+
+    slope, curve = jax.grad(analyse, has_aux=True)(10.0)
+    assert_holds(curve, stats.norm.sf((6 - points) / np.hypot(1.5, 1)))
+    assert slope == pytest.approx(1 / np.hypot(1.5, 1), rel=0.05)
+    assert curve.n_calls == len(runs) < 200
+
+
+def test_a_return_period_and_the_factors_that_give_it():
+    found = rel.inverse_form(margin(), 3.0)
+    assert found.value == pytest.approx(0.591673, abs=1e-6)
+    factors = rel.partial_factors(found, margin(), {"R": {"quantile": 0.05}, "S": 5.0})
+    exact = {"R": 6.255774 / stats.norm.ppf(0.05, 10, 1.5), "S": 5.664101 / 5}
+    assert factors.factors == pytest.approx(exact, rel=1e-5)
+
+    def period(x):
+        mu, sigma = 0.1 + 1.489 * x["H"] ** 0.1901, 0.04 + 0.1748 * jnp.exp(-0.2243 * x["H"])
+        return rel.LogNormal.from_log(mu=mu, sigma=sigma)
+
+    height = rel.Weibull.from_shape_scale(shape=1.471, scale=2.776, shift=0.8888)
+    points = rel.contour({"H": height, "T": rel.Conditional(period)}, 6.84463e-6)
+    assert (points["H"][0], points["T"][0]) == pytest.approx((15.83013, 13.69724), rel=1e-5)
+
+
+def test_bounds_find_an_extreme_inside_the_box(key):
+    found = rel.pf_bounds(key, lambda t: margin(10 + (t - 0.3) ** 2), -1.0, 1.0, n_starts=2)
+    assert_holds(found.lower, stats.norm.sf(7.69 / np.hypot(1.5, 1)))
+    assert_holds(found.upper, stats.norm.sf(6 / np.hypot(1.5, 1)))
+
+
+def test_a_design_for_a_pf_after_inspection(key):
+    def after_inspection(key, problem, _):
+        return rel.update(key, problem, measured, target_cov=0.1)
+
+    def strengthened(extra):
+        return margin(g=lambda x: x["R"] + extra - x["S"])
+
+    safe = rel.Constraint(strengthened, beta=5.0, analysis=after_inspection)
+    result = rel.rbdo(key, lambda extra: extra, [safe], 0.2, (0.0, 2.0))
+    assert result.design == pytest.approx(5 * np.hypot(0.474342, 1) - 5.1, abs=0.09)
