@@ -143,7 +143,7 @@ def effort_rows(keys: int) -> Iterator[list[Any]]:
 
 
 def catalog_rows() -> Iterator[list[Any]]:
-    for name in rel.catalog.names():
+    for name in rel.catalog.names(hard=False):
         entry = rel.catalog.get(name)
         result = rel.form(entry.problem)
         found = [result.status.name.lower(), f"{result.beta:.4f}", int(result.n_calls)]

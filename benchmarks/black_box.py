@@ -1,8 +1,10 @@
 """Black boxes: the gain from workers, the cost of the store, and recovery from SIGKILL."""
 
+import contextlib
 import itertools
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -23,7 +25,7 @@ PROBLEM = "roof-truss"
 TARGET_COV = 0.02
 
 KILLED_MODEL = f"""
-import os, signal, time
+import os, time
 import jaxrel as rel
 
 entry = rel.catalog.get("{PROBLEM}").problem
@@ -32,7 +34,8 @@ def solver(x):
     with open("started", "a") as log:
         log.write(".")
     if os.path.getsize("started") >= float(os.environ["KILL_AT"]):
-        os.killpg(0, signal.SIGKILL)
+        open("waiting", "w").close()
+        time.sleep(60)
     time.sleep(0.02)
     return float(entry.g(x))
 
@@ -97,21 +100,23 @@ def store_rows(directory: Path, filled: int, runs: int) -> Iterator[list]:
 def kill_rows(directory: Path, shares: tuple[float, ...], method: str) -> Iterator[list]:
     """Kill the command and its two workers at each share of the runs, and start it again."""
     (directory / "model.py").write_text(KILLED_MODEL)
-    started = directory / "started"
+    started, waiting = directory / "started", directory / "waiting"
 
     def run(store: str, kill_at: float) -> dict | None:
         options = ["--method", method, "--workers", "2", "--store", store, "--json"]
-        done = subprocess.run(
+        waiting.unlink(missing_ok=True)
+        with subprocess.Popen(
             [sys.executable, "-m", "jaxrel", "run", "model.py", *options],
             cwd=directory,
             env=os.environ | {"KILL_AT": str(kill_at)},
             start_new_session=True,
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode not in (0, -9):
-            raise RuntimeError(done.stderr)
-        return json.loads(done.stdout) if done.returncode == 0 else None
+            stdout=subprocess.PIPE,
+        ) as process:
+            while not waiting.exists():
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    return json.loads(process.communicate(timeout=0.01)[0])
+            os.killpg(process.pid, signal.SIGKILL)
+        return None
 
     unbroken = run("unbroken.sqlite", np.inf)
     assert unbroken is not None

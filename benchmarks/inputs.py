@@ -41,7 +41,7 @@ def compile_rows(forms: list[str]) -> Iterator[list]:
 
 
 def rate_rows(n: int, quick: bool) -> Iterator[list]:
-    families = MIXED[:2] if quick else (*MIXED, rel.Gamma)
+    families = MIXED[:2] if quick else (*MIXED, rel.Exponential, rel.Gamma)
     pairs = {family.__name__: rel.Inputs([family(mean=1.0, cov=0.2)] * 2) for family in families}
     if not quick:
         others = {
@@ -55,8 +55,9 @@ def rate_rows(n: int, quick: bool) -> Iterator[list]:
         for copula in copulas()[1:]:
             pairs[f"Normal, {type(copula).__name__}"] = rel.Inputs([NORMAL] * 2, copula=copula)
     u = jax.random.normal(jax.random.key(0), (n, 2))
+    transform = jax.jit(rel.Inputs.basic_from_normal)
     for name, inputs in pairs.items():
-        timing = harness.timed(lambda inputs=inputs: inputs.basic_from_normal(u))
+        timing = harness.timed(lambda inputs=inputs: transform(inputs, u))
         yield [name, timing.first - timing.compiled, 1e9 * timing.compiled / u.size]
 
 

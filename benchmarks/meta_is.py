@@ -1,4 +1,4 @@
-"""Meta-IS: calls, error and coverage; a poor surrogate; the samplers; memory."""
+"""Meta-IS: calls, error and coverage beside the papers; poor surrogates; cost."""
 
 import functools
 from collections.abc import Iterator
@@ -10,10 +10,10 @@ import numpy as np
 import jaxrel as rel
 from benchmarks import harness
 from benchmarks.surrogate_runs import in_new_process, repeat
+from jaxrel.active.samplers import SAMPLERS
 from jaxrel.inputs.normal_tails import log_cdf
-from jaxrel.sampling.kernels import SAMPLERS
 
-PROBLEMS = [
+IN_THE_PAPERS = [
     "capacity-demand",
     "four-branch-7",
     "roof-truss",
@@ -33,7 +33,6 @@ def accuracy(names: list[str], keys: int, **options: Any) -> None:
             error = 100 * harness.rms_error(runs.values, entry.reference)
             counts = (f"{flags.sum():.0f} of {keys}" for flags in (runs.holds, runs.converged))
             yield name, np.median(runs.calls), runs.calls.max(), error, *counts
-            jax.clear_caches()
 
     header = ["Problem", "Median calls", "Most calls", "RMS error, %", "Holds", "Converged"]
     harness.print_table(header, rows())
@@ -78,7 +77,7 @@ def samplers(dims: list[int]) -> None:
                 return log_cdf(-mean / (variance + 0.05**2) ** 0.5)
 
             for name, sampler in SAMPLERS.items():
-                move = jax.jit(functools.partial(sampler, log_factor=log_pi, steps=12))
+                move = jax.jit(functools.partial(sampler, log_factor=log_pi))
                 timing = harness.timed(functools.partial(move, jax.random.key(0), start))
                 jump = np.mean((timing.value - start)[:, 1:] ** 2) / 2
                 yield dim, name, timing.first, 1e3 * timing.compiled, jump, jump / timing.compiled
@@ -96,20 +95,21 @@ def memory() -> None:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parts = ["accuracy", "poor", "samplers", "memory"]
+    parts = ["papers", "poor", "samplers", "memory"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--problems", nargs="+", choices=rel.catalog.names(), default=PROBLEMS)
+    parser.add_argument("--problems", nargs="+", choices=rel.catalog.names())
     parser.add_argument("--correction", choices=["margin", "published"], default="margin")
-    parser.add_argument("--target-cov", type=float, default=0.02)
+    parser.add_argument("--target-cov", type=float)
     parser.add_argument("--keys", type=int, default=30)
     chosen = parser.parse_args()
     harness.print_environment()
     if chosen.quick:
-        accuracy(PROBLEMS[:1], 2, target_cov=0.02)
+        accuracy(IN_THE_PAPERS[:1], 2)
         return
-    if "accuracy" in chosen.only:
-        options = {"target_cov": chosen.target_cov, "correction": chosen.correction}
-        accuracy(chosen.problems, chosen.keys, **options)
+    options = {"target_cov": chosen.target_cov, "correction": chosen.correction}
+    if "papers" in chosen.only:
+        options["target_cov"] = chosen.target_cov or 0.02
+        accuracy(chosen.problems or IN_THE_PAPERS, chosen.keys, **options)
     if "poor" in chosen.only:
         poor_surrogates(2 * chosen.keys)
     if "samplers" in chosen.only:

@@ -95,7 +95,8 @@ def report(method: str, names: list[str], keys: int) -> None:
             runs = openturns_runs(name, keys) if external else jaxrel_runs(method, name, keys)
             summaries.append(summarise(runs, rel.catalog.get(name).reference))
             yield _row(name, summaries[-1])
-        seen = [s for s in summaries if s.converged > 0]
+        if not (seen := [s for s in summaries if s.converged > 0]):
+            return
         held = np.average([s.held for s in seen], weights=[s.converged for s in seen])
         converged = np.mean([s.converged for s in summaries])
         cost = harness.geometric_mean(s.cost for s in seen)
@@ -133,7 +134,7 @@ def main() -> None:
     if options.quick:
         options.keys, options.methods, options.problems = 5, ["subset", "openturns"], ["parabola"]
     for method in options.methods:
-        report(method, options.problems or rel.catalog.names(), options.keys)
+        report(method, options.problems or rel.catalog.names(hard=False), options.keys)
 
 
 if __name__ == "__main__":

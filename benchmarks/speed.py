@@ -3,6 +3,9 @@
 import functools
 import json
 import math
+import os
+import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxrel as rel
-from benchmarks import approximation, closed_forms, harness, kriging, speed_scaling
+from benchmarks import approximation, closed_forms, first_answer, harness, kriging, speed_scaling
 from benchmarks import openturns_methods as theirs
 
 TARGET = 0.01
@@ -24,13 +27,6 @@ _OPENTURNS_TRIALS = {
     theirs.directional: 2000,
     theirs.subset: 10_000,
 }
-# jaxrel's fastest method is line sampling with curvature, but for these.
-_FASTEST = {
-    "monte_carlo": ("cubic",),
-    "sis": ("rp25", "rp63"),
-    "importance_sampling": ("rp31", "rp53"),
-    "line_sampling": ("four-branch-6", "four-branch-7", "parabola", "rp28", "rp110", "rp111"),
-}
 
 Row = dict[str, Any]
 
@@ -42,16 +38,21 @@ def _row(work: str, ours: harness.Timing, openturns: float, **details: Any) -> R
 
 def sampling_rate(quick: bool) -> Iterator[Row]:
     """Seconds for the same number of Monte Carlo samples."""
-    sizes = [("four-branch-6", 20_000_000), ("rackwitz-100", 1_000_000)]
-    for name, n in sizes[: 1 if quick else 2]:
-        n //= 100 if quick else 1
-        problem, key, part = closed_forms.problem(name), jax.random.key(0), n // 20
-        ours = harness.timed(lambda p=problem, k=key, n=n: rel.monte_carlo(k, p, n=n).pf, 5)
+    for name in ["four-branch-6"] if quick else rel.catalog.names(hard=False):
+        problem, key = closed_forms.problem(name), jax.random.key(0)
+        n = (200_000 if quick else 20_000_000) // {2: 1, 50: 10, 100: 20}.get(problem.inputs.dim, 4)
+        ours, part = harness.timed(lambda p=problem, k=key, n=n: _count(k, p, n), 3), n // 20
         runs = (lambda a=(name, part, block): theirs.monte_carlo(*a) for block in _OPENTURNS_BLOCKS)
-        best = min(harness.timed(run, 2).compiled for run in runs)
+        best = min(harness.timed(run, 1).compiled for run in runs)
         yield _row(f"{n:,} samples, {name}", ours, best * n / part, rate=n / ours.compiled)
 
 
+def _count(key: jax.Array, problem: rel.Problem, n: int) -> jax.Array:
+    with warnings.catch_warnings(action="ignore", category=rel.ConvergenceWarning):
+        return rel.monte_carlo(key, problem, n=n).pf
+
+
+@functools.cache
 def _openturns_time_to_target(name: str, reference: float, dim: int) -> tuple[float, str]:
     """The least time, scaled from a shorter run by the square of the error that it reports."""
     times = []
@@ -66,27 +67,42 @@ def _openturns_time_to_target(name: str, reference: float, dim: int) -> tuple[fl
     return min(times, default=(math.nan, "none"))
 
 
-def _to_target(method: str, problem: rel.Problem, seed: int) -> tuple[jax.Array, jax.Array]:
-    options: dict[str, Any] = {"target_cov": TARGET}
-    if method in ("curved lines", "importance_sampling"):
-        options["form"] = rel.form(problem)
-    if method == "curved lines":
-        method, options["curvature"] = "line_sampling", True
-    result = getattr(rel, method)(jax.random.key(seed), problem, **options)
+def _to_target(problem: rel.Problem, seed: int) -> tuple[jax.Array, jax.Array]:
+    result = rel.estimate(jax.random.key(seed), problem, target_cov=TARGET)
     return result.pf, result.converged
 
 
+_ESTIMATE = """
+import sys, jax, jaxrel as rel
+from benchmarks import closed_forms, harness
+jax.config.update("jax_enable_x64", True)
+problem, estimate = closed_forms.problem(sys.argv[1]), rel.estimate
+run = lambda seed: estimate(jax.random.key(seed), problem, target_cov=float(sys.argv[2])).pf
+print(*(harness.timed(lambda: run(seed), 0).first for seed in range(6)))
+"""
+
+
+def time_by_default(quick: bool) -> Iterator[Row]:
+    """Seconds to a 1% error by ``estimate``: in a new process with an empty cache, and again."""
+    for name in ["cubic"] if quick else rel.catalog.names(hard=False):
+        with tempfile.TemporaryDirectory() as cache:
+            printed = first_answer.in_new_process(_ESTIMATE, name, str(TARGET), cache=cache)
+        first, *later = map(float, printed.split())
+        entry = rel.catalog.get(name)
+        seconds, rival = _openturns_time_to_target(name, entry.reference, entry.problem.inputs.dim)
+        yield _row(f"{name}: {rival}", harness.Timing(first, np.median(later), None), seconds)
+
+
 def time_to_target(quick: bool) -> Iterator[Row]:
-    """Seconds to a 1% error. A design-point search, where there is one, is included."""
-    for name in ["cubic"] if quick else rel.catalog.names():
+    """The same under ``jit``."""
+    for name in ["cubic"] if quick else rel.catalog.names(hard=False):
         problem, reference = closed_forms.problem(name), rel.catalog.get(name).reference
-        method = next((m for m, names in _FASTEST.items() if name in names), "curved lines")
-        run = jax.jit(functools.partial(_to_target, method, problem))
+        run = jax.jit(functools.partial(_to_target, problem))
         first, *runs = (harness.timed(functools.partial(run, seed), 0) for seed in range(11))
         pf, converged = np.array([each.value for each in runs], float).T
         mean = np.mean([each.first for each in runs]) if converged.all() else math.nan
         seconds, rival = _openturns_time_to_target(name, reference, problem.inputs.dim)
-        work = f"{name}: {method} and {rival}"
+        work = f"{name}: {rival}"
         error = harness.rms_error(pf, reference)
         yield _row(work, harness.Timing(first.first, mean, None), seconds, error=error)
 
@@ -109,6 +125,7 @@ def repeated_subset(quick: bool) -> Iterator[Row]:
 
 COMPARISONS = {
     "sampling": sampling_rate,
+    "default": time_by_default,
     "target": time_to_target,
     "subset": repeated_subset,
     "kriging": kriging.compare,
@@ -123,7 +140,7 @@ def _compare(part: str, quick: bool) -> list[Row]:
         for row in COMPARISONS[part](quick):
             rows.append(row | {"ratio": row["openturns"] / row["jaxrel"]})
             yield [rows[-1][k] for k in ("work", "jaxrel_first", "jaxrel", "openturns", "ratio")]
-        if part == "target":
+        if part in ("sampling", "default", "target"):
             yield ["geometric mean", "", "", "", harness.geometric_mean(r["ratio"] for r in rows)]
 
     header = ["Work", "First call, s", "Compiled call, s", "OpenTURNS, s", "Ratio"]
@@ -140,6 +157,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["JAXREL_CACHE"] = "off"
     if options.device is not None:
         try:
             jax.config.update("jax_default_device", jax.devices(options.device)[0])

@@ -25,7 +25,6 @@ _MEMORY = """
 rel.monte_carlo(key, problem, n={n}).pf.block_until_ready()
 print(peak_bytes())
 """
-_COMPILE = "t = timed(lambda: rel.sis(key, problem).pf, 1); print(t.first - t.compiled)"
 _IMPORT = "import time; start = time.perf_counter(); {}; print(time.perf_counter() - start)"
 
 
@@ -36,6 +35,7 @@ def _fresh(program: str, devices: int = 1) -> float:
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_ENABLE_X64": str(int(jax.config.read("jax_enable_x64"))),
         "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "JAXREL_CACHE": "off",
     }
     command = [sys.executable, "-c", program]
     return float(subprocess.check_output(command, env=os.environ | settings, text=True))
@@ -68,7 +68,6 @@ def _figures(quick: bool) -> Iterator[tuple[str, float]]:
     yield "import jax, s", bare
     yield "import jaxrel over import jax", package / bare
     yield "from jaxrel import sis over import jax", loaded / bare
-    yield "compiling sis over import jax", _fresh(start + _COMPILE) / bare
 
 
 def report(quick: bool) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """What the benchmarks of the surrogate methods share: repeats, memory and OpenTURNS' learner."""
 
+import os
 import subprocess
 import sys
 import time
@@ -39,7 +40,7 @@ def repeat(analysis: Callable[[jax.Array], Any], truth: float, keys: int) -> Rep
 
 
 def in_new_process(call: str) -> tuple[float, float, float]:
-    """The seconds of a first and a second run of ``call``, and the peak memory in GB."""
+    """The seconds of ``call`` with nothing cached and then again, and the peak memory in GB."""
     program = f"""
 import time, jax, jaxrel as rel
 from benchmarks.harness import peak_bytes
@@ -51,7 +52,8 @@ for seed in (0, 1):
     print(time.perf_counter() - start)
 print(peak_bytes() / 1e9)
 """
-    printed = subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.PIPE)
+    command, uncached = [sys.executable, "-c", program], os.environ | {"JAXREL_CACHE": "off"}
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=uncached)
     first, second, memory = map(float, printed.stdout.split())
     return first, second, memory
 
