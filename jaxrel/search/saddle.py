@@ -1,14 +1,13 @@
 """The check that a search ended at a minimum of the distance, and not at a saddle."""
 
-import math
 from typing import Any, NamedTuple
 
-from jaxrel.gradients.autodiff import unit
-from jaxrel.runtime.loops import when, while_loop
-from jaxrel.runtime.namespace import put, xp
+from jaxrel.runtime.loops import when
+from jaxrel.runtime.namespace import xp
 from jaxrel.search.design_points import bending_size
-from jaxrel.search.geometry import generic_directions, orthonormal, reject
+from jaxrel.search.geometry import orthonormal
 from jaxrel.search.hlrf import Cut, Tangent
+from jaxrel.search.lanczos import lanczos
 from jaxrel.search.slopes import Slopes
 
 
@@ -38,33 +37,25 @@ def find_bend(slopes: Slopes, cut: Cut, here: Tangent, wanted: Any) -> tuple[Ben
     normals = orthonormal(xp.where(here.multipliers[:, None] > 0, here.normals, 0.0))
     weights = cut.side * here.multipliers / here.scales
 
-    def has_more(state: tuple) -> Any:
-        count, _, _, rest, _ = state
-        return (
-            wanted & (count < min(most, dim - 1)) & (xp.linalg.norm(rest) > 0.02 / math.sqrt(dim))
-        )
-
-    def extend(state: tuple) -> tuple:
-        count, basis, images, rest, slopes = state
-        vector = unit(rest)
+    def product(vector: Any, slopes: Slopes) -> tuple[Any, Slopes]:
         _, gradients, slopes = slopes.linearise(here.u + reach * vector, cut.members)
         image = vector + (weights @ gradients + here.target) / reach
-        image = reject(xp.where(xp.isfinite(image).all(), image, vector), normals)
-        basis, images = put((basis, images), count, (vector, image))
-        return count + 1, basis, images, reject(reject(image, basis), normals), slopes
+        return xp.where(xp.isfinite(image).all(), image, vector), slopes
+
+    def may_extend(count: Any, slopes: Slopes) -> Any:
+        return is_due(count) & slopes.affords()
+
+    def is_due(count: Any) -> Any:
+        return wanted & (count < min(most, dim - 1))
 
     def lowest(bend: Bend) -> Bend:
         # Work that does not depend on ``bend`` would be moved out of the branch.
         values, vectors = xp.linalg.eigh(xp.where(bend.is_saddle, 0.0, matrix))
-        return bend._replace(is_saddle=values[0] < -margin, way_down=vectors[:, 0] @ basis)
+        return bend._replace(is_saddle=values[0] < -margin, way_down=vectors[:, 0] @ space.basis)
 
-    empty = xp.zeros((size, dim))
-    state: tuple = 0, empty, empty, reject(generic_directions(7, dim)[0], normals), slopes
-    state = while_loop(lambda state: has_more(state) & state[-1].affords(), extend, state)
-    _, basis, images, _, slopes = state
-    matrix = basis @ images.T + xp.diag(1.0 * ~basis.any(axis=1))
-    matrix = (matrix + matrix.T) / 2
+    space, slopes = lanczos(product, slopes, normals, size, 0.02, False, may_extend)
+    matrix = space.projected(1.0)
     # Gershgorin's bound usually rules a saddle out, which spares a batch its eigenvalues.
     bound = (2 * xp.maximum(xp.diag(matrix), 0) - abs(matrix).sum(axis=1)).min()
-    bend = Bend(matrix, xp.array(False), xp.zeros(dim), has_more(state))
+    bend = Bend(matrix, xp.array(False), xp.zeros(dim), is_due(space.count) & ~space.complete)
     return when(bound < -margin, lowest, bend), slopes
