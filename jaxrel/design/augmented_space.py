@@ -162,7 +162,7 @@ class SurrogateAnalysis(Analysis):
         self._space = space = self.shared or AugmentedSpace(
             self, limit_state_parameters(self, MOST_PARAMETERS)
         )
-        self._component, self._batches_seen = getattr(self.constraint, "index", None), 1
+        self._component, self._batches_seen = self.constraint._component, 1
         system = space.first.system if self._component is None else None
         learner = Learner(read_surrogate("kriging", None, None)[0], space.inputs, system)
         # The check corrects a surrogate that is too sure of itself.

@@ -39,6 +39,9 @@ class Constraint:
     3.09
     """
 
+    _component: int | None = None
+    """Which value of ``g`` it holds to the target, if it is one of several."""
+
     def __init__(
         self,
         make_problem: Callable[[Any], Problem],
@@ -116,12 +119,12 @@ class Member(Constraint):
 
     def __init__(self, whole: Constraint, index: int, beta: float) -> None:
         super().__init__(whole.make_problem, beta, analysis=whole.analysis)
-        self.whole, self.index = whole, index
+        self.whole, self._component = whole, index
 
     def problem(self, design: Any) -> Problem:
         alone = dataclasses.replace(lower(self.whole.problem(design)), system=None)
         # As an array the index is data, and all the members are one program.
-        chosen = np.array([self.index])
+        chosen = np.array([self._component])
         return restate(alone, lambda values: values[..., chosen])
 
 

@@ -78,8 +78,8 @@ class BatchedForm(FormAnalysis):
     batch: FormBatch = dataclasses.field(kw_only=True)
 
     def __call__(self, x: np.ndarray, looseness: float) -> Index:
-        member: Any = self.constraint
-        if member.index == 0:
+        component = self.constraint._component or 0
+        if component == 0:
             self.problem(x)  # make_problem may refuse plain numbers that it cannot see when traced.
-        shared = None if self.look_around else self.batch.at(x)[member.index]
+        shared = None if self.look_around else self.batch.at(x)[component]
         return shared or super().__call__(x, looseness)

@@ -94,7 +94,7 @@ class MetaIsAnalysis(SisAnalysis):
 
     def _distances(self, x: np.ndarray, u: np.ndarray, weights: np.ndarray) -> tuple[Any, Any]:
         self.budget.require(len(u))
-        own = self.response.component(np.int32(getattr(self.constraint, "index", 0)))
+        own = self.response.component(np.int32(self.constraint._component or 0))
         found = own.distances(self.space.design(x), u, weights)
         self.budget.tally = self.budget.tally.add(len(u), gradients=len(u))
         return np.asarray(found[0], np.float64), self.space.slopes(found[1])
