@@ -25,6 +25,7 @@ class Choice(enum.IntEnum):
     ROUND = 7
     SMOOTH = 8
     SERIES = 9
+    PARABOLOID = 10
 
 
 _RARE = "a pilot run saw too few failures for plain sampling"
@@ -41,6 +42,10 @@ _EXPLANATIONS = {
     Choice.FEW_DIMENSIONS: ("directional_sampling", f"{_RARE}, and rays cover so few variables"),
     Choice.ROUND: ("directional_sampling", f"{_RARE}, and the limit state surrounds the origin"),
     Choice.SMOOTH: ("subspace_sampling", f"{_RARE}, and g is smooth, with few design points"),
+    Choice.PARABOLOID: (
+        "line_sampling",
+        f"{_RARE}, and the limit state is near a paraboloid",
+    ),
     Choice.SERIES: ("union_sampling", f"{_RARE}, and g is a series system of many components"),
 }
 _SETBACKS = {

@@ -22,6 +22,7 @@ from jaxrel.sampling.draws import normal, split, uniform
 from jaxrel.sampling.goal import DEFAULT_TARGET, Goal, counted, read_goal
 from jaxrel.sampling.history import SimulationResult
 from jaxrel.sampling.moments import Moments
+from jaxrel.sampling.population import normalised
 from jaxrel.sampling.until import sample_until
 from jaxrel.search.lines import Crossing, Lines, cross
 from jaxrel.status import Status
@@ -33,6 +34,10 @@ _RESOLVED = math.log(1e-13)
 """That is under 1% of any larger pf."""
 _TABLE = 2048
 """Intervals in the table of radii; interpolation then errs by under 1e-5."""
+_EVEN_SHARE = 1 / 3
+"""Of the rays, wherever failure was seen: no weight is then above 3."""
+_SMOOTHING = np.array([1.0, 2.0, 3.0, 2.0, 1.0])
+"""One ray that fails may have only clipped a region that lies in the sectors beside its own."""
 
 
 @shows_progress
@@ -50,7 +55,8 @@ def directional_sampling(
     Bjerager, "Probability integration by directional simulation". It needs no gradient, and suits
     two or three variables, or a limit state that surrounds the origin. A ray may have several
     roots, and takes about 18 calls. The directions are stratified in one angle, so in two variables
-    the error falls faster than for independent ones.
+    the error falls faster than for independent ones. There, rays also gather where earlier ones
+    failed, which resolves a corner or a thin region.
 
     Args:
         key: A JAX random key.
@@ -107,43 +113,76 @@ class _Sums(NamedTuple):
     misread: Moments
     """Of the terms of rays that were safe at a point taken to fail."""
 
+
+class _Sectors(NamedTuple):
+    """Equal sectors of the plane of the first two coordinates, and the terms seen in each."""
+
+    seen: jax.Array
+    lessons: jax.Array
+    """The batches since the first that saw failure."""
+
+    @property
+    def shares(self) -> jax.Array:
+        """Of the next rays. The root is the more careful guess from one ray a sector."""
+        reach = len(_SMOOTHING) // 2
+        near = sum(w * jnp.roll(self.seen, k - reach) for k, w in enumerate(_SMOOTHING.tolist()))
+        guided = (1 - _EVEN_SHARE) * normalised(jnp.sqrt(near))
+        return guided + (1 - guided.sum()) / len(guided)
+
+
+class _Angles(NamedTuple):
+    """For each ray."""
+
+    sector: jax.Array
+    weight: jax.Array
+
+
+class _Progress(NamedTuple):
+    sums: _Sums
+    sectors: _Sectors
+
     def figures(self) -> dict[str, jax.Array]:
-        return self.checked.figures()
+        return self.sums.checked.figures()
 
 
 @recipe
 def sample_rays(key: jax.Array, G: CountedLimitState, demand: Demand) -> SimulationResult:
-    """Batches of rays, each evenly spread about the origin, until the target is met."""
+    """Batches of rays, each stratified about the origin, until the target is met."""
 
-    def add_batch(key: jax.Array, sums: _Sums, G: CountedLimitState) -> tuple[_Sums, Any]:
-        rays, root_key, keep_key = _draw_rays(key, demand.size, G.dim)
+    def add_batch(key: jax.Array, state: _Progress, G: CountedLimitState) -> tuple[_Progress, Any]:
+        rays, angles, root_key, keep_key = _draw_rays(key, state.sectors, G.dim)
         crossing, G = cross(root_key, G, rays, reserve=demand.size)
         points, G = G.observe(crossing.u, _any_failed(crossing))
-        return _with_rays(keep_key, sums, crossing, points, demand), G
+        return _with_batch(keep_key, state, angles, crossing, points, demand), G
+
+    def unfinished(state: _Progress, _: Any) -> Any:
+        return state.sums.checked.unfinished
 
     none = _no_rays(demand, G.dim, G.limit_state.shown_components)
-    least_calls = (_NODES + 1) * demand.size
-    sums, G = sample_until(key, G, none, add_batch, lambda s, _: s.checked.unfinished, least_calls)
+    (sums, _), G = sample_until(key, G, none, add_batch, unfinished, (_NODES + 1) * demand.size)
     return sums.checked.result("directional_sampling", G.tally, Status.CONVERGED.value, 1.0)
 
 
 @compiled
-def _no_rays(demand: Demand, dim: int, components: int) -> _Sums:
-    return _Sums(Checked.empty(demand, dim, components), Moments.empty(), Moments.empty())
+def _no_rays(demand: Demand, dim: int, components: int) -> _Progress:
+    sums = _Sums(Checked.empty(demand, dim, components), Moments.empty(), Moments.empty())
+    return _Progress(sums, _Sectors(jnp.zeros(demand.size), jnp.zeros((), int)))
 
 
 @compiled
-def _draw_rays(key: jax.Array, n: int, dim: int) -> tuple[_Rays, jax.Array, jax.Array]:
-    """One direction in each of ``n`` equal sectors of the plane of the first two coordinates."""
-    key, root_key, keep_key = split(key, 3)
-    angle = 2 * math.pi * (jnp.arange(n) + uniform(key, (n,))) / n
+def _draw_rays(key: jax.Array, sectors: _Sectors, dim: int) -> tuple:
+    """One direction in each of as many equally likely strata as there are sectors."""
+    (key, root_key, keep_key), shares, n = split(key, 3), sectors.shares, len(sectors.seen)
+    rank, ends = (jnp.arange(n) + uniform(key, (n,))) / n, jnp.cumsum(shares)
+    sector = jnp.minimum(jnp.searchsorted(ends, rank, method="scan_unrolled"), n - 1)
+    angle = 2 * math.pi * (sector + 1 - (ends[sector] - rank) / shares[sector]) / n
     direction = jnp.column_stack([jnp.cos(angle), jnp.sin(angle)])
     if dim > 2:
         z = normal(key, (n, dim), 1)
         direction = jnp.hstack([direction * jnp.hypot(z[:, :1], z[:, 1:2]), z[:, 2:]])
     direction, ones = unit(direction[:, :dim]), jnp.ones(n)
-    ends = -_REACH * ones, _REACH * ones
-    return _Rays(0 * direction, direction, -jnp.inf * ones, 3 * ones, *ends), root_key, keep_key
+    rays = _Rays(0 * direction, direction, -jnp.inf * ones, 3 * ones, -_REACH * ones, _REACH * ones)
+    return rays, _Angles(sector, 1 / (n * shares[sector])), root_key, keep_key
 
 
 @compiled
@@ -152,16 +191,35 @@ def _any_failed(crossing: Crossing) -> jax.Array:
 
 
 @compiled
-def _with_rays(
-    key: jax.Array, sums: _Sums, crossing: Crossing, points: Points, demand: Demand
+def _with_batch(
+    key: jax.Array,
+    state: _Progress,
+    angles: _Angles,
+    crossing: Crossing,
+    points: Points,
+    demand: Demand,
+) -> _Progress:
+    """The rays that first showed where failure lies are set aside, as their error would rule."""
+    (sums, sectors), terms, dim = state, angles.weight * crossing.failed, points.u.shape[1]
+    # Among more variables, one angle says little of a ray.
+    if dim == 2:
+        none = _no_rays(demand, dim, points.components.shape[1]).sums
+        sums = choose(sectors.lessons == 1, none, sums)
+        seen = sectors.seen.at[angles.sector].add(terms)
+        sectors = _Sectors(seen, sectors.lessons + seen.any())
+    added = _Progress(_with_terms(key, sums, terms, points, demand), sectors)
+    return choose(crossing.complete, added, state)
+
+
+def _with_terms(
+    key: jax.Array, sums: _Sums, terms: jax.Array, points: Points, demand: Demand
 ) -> _Sums:
     """Neighbours' differences give the variance within a sector, or more where G is smooth.
 
     Roots closer together than the nodes can be misread, so each ray is tried at one point of its
     failed part. The share that is safe after all counts as an error that no sample lessens.
     """
-    terms, wrong = crossing.failed, points.value > 0
-    log_terms = jnp.log(terms)
+    log_terms, wrong = jnp.log(terms), points.value > 0
     sample = sums.checked.sample.add(key, points, jnp.where(wrong, -jnp.inf, log_terms), log_terms)
     steps = sums.steps.add(jnp.log(jnp.abs(terms - jnp.roll(terms, 1)) / math.sqrt(2)))
     misread, moments = sums.misread.add(jnp.where(wrong, log_terms, -jnp.inf)), sample.moments
@@ -176,7 +234,7 @@ def _with_rays(
     coarse = (2 * bias > demand.target_cov) & (misread.effective >= 3)
     unresolved = seen & (coarse | (~checked.unfinished & (moments.log_mean < _RESOLVED)))
     checked = checked._replace(code=jnp.where(unresolved, Status.UNRELIABLE.value, checked.code))
-    return choose(crossing.complete, _Sums(checked, steps, misread), sums)
+    return _Sums(checked, steps, misread)
 
 
 @functools.lru_cache(maxsize=16)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxrel import options
 from jaxrel.methods import monte_carlo, sis, subset, subspace_sampling, union_sampling
 from jaxrel.methods.choices import Choice, Estimate
+from jaxrel.methods.curved_lines import CALLS_A_LINE, sample_lines
 from jaxrel.methods.directional_sampling import ray_demand, sample_rays
 from jaxrel.methods.driver import analyse
 from jaxrel.model.base import ExternalModel
@@ -44,6 +45,10 @@ _LEAST_BUDGET = 1000
 _FEW_COMPONENTS = 8
 # A term's relative variance at which the levels cost as much; theirs grows with the dimension.
 _TOLERABLE, _TOLERABLE_A_DIMENSION, _TOLERABLE_FOR_A_RAY = 60.0, 0.25, 8.0
+# A draw of `subspace_sampling` has a relative variance near 1, so such lines cost as much.
+_TOLERABLE_FOR_A_LINE = 1 / CALLS_A_LINE
+# From here on, a batch of lines that is tried in vain adds under a third to the calls.
+_TARGET_FOR_LINES = 0.01
 
 _CONVERGED = Status.CONVERGED.value
 
@@ -64,8 +69,9 @@ def estimate(
 
     A pilot of Monte Carlo samples carries on if failure is common. Otherwise one or two variables
     go to ``directional_sampling``, a series system of many components to ``union_sampling``, and
-    the rest to ``subspace_sampling``. If that method fails its checks, ``sis`` or ``subset`` takes
-    over. The result's ``choice`` and ``reason`` say what happened, and it counts every call.
+    the rest to ``subspace_sampling``, or to ``line_sampling`` where that saves calls. If that
+    method fails its checks, ``sis`` or ``subset`` takes over. The result's ``choice`` and
+    ``reason`` say what happened, and it counts every call.
 
     Args:
         key: A JAX random key.
@@ -119,6 +125,8 @@ class _Attempt(NamedTuple):
     G: CountedLimitState
     terms: Demand
     rays: Demand
+    lines: Demand | None
+    """None if they are not worth a trial."""
 
 
 def _by_simulation(key: jax.Array, G: CountedLimitState, goal: Goal, minimise: str) -> Estimate:
@@ -129,7 +137,7 @@ def _by_simulation(key: jax.Array, G: CountedLimitState, goal: Goal, minimise: s
     length = ConditionalSampling().chain_length
     n = read_population(None, sizes.conditional_population(dim), dim, goal, length)
     # The levels keep enough of the budget to start.
-    attempt = _plan_attempt(G, goal._replace(max_calls=goal.max_calls - 2 * n))
+    attempt = _plan_attempt(G, goal._replace(max_calls=goal.max_calls - 2 * n), minimise)
     if attempt is None:
         pilot, patience = _LONG_PILOT, _LONG_PATIENCE + _PATIENCE_A_DIMENSION * dim + 20 / target**2
     else:
@@ -143,7 +151,7 @@ def _by_simulation(key: jax.Array, G: CountedLimitState, goal: Goal, minimise: s
     return result._replace(recognised=attempt and attempt.G.limit_state.recognised)
 
 
-def _plan_attempt(G: CountedLimitState, goal: Goal) -> _Attempt | None:
+def _plan_attempt(G: CountedLimitState, goal: Goal, minimise: str) -> _Attempt | None:
     """What the problem's form allows: it takes no call of g to decide."""
     run: Callable[..., Estimate] = _by_rays
     system, dim = G.limit_state, G.dim
@@ -160,8 +168,12 @@ def _plan_attempt(G: CountedLimitState, goal: Goal) -> _Attempt | None:
             return None
     terms = Demand.of(goal, system)._replace(tolerable=_TOLERABLE + _TOLERABLE_A_DIMENSION * dim)
     rays = ray_demand(goal, system)._replace(tolerable=_TOLERABLE_FOR_A_RAY)
+    lines = Demand.of(goal, system, SMALL_BATCH, CALLS_A_LINE)
+    lines = lines._replace(tolerable=_TOLERABLE_FOR_A_LINE)
+    # Lines leave a thin failure sample, and so a rough gradient: only calls are worth that.
+    tries_lines = minimise == "calls" and goal.target_cov <= _TARGET_FOR_LINES
     own = dataclasses.replace(G, limit_state=system, max_calls=np.int64(goal.max_calls))
-    return _Attempt(run, own, terms, rays)
+    return _Attempt(run, own, terms, rays, lines if tries_lines else None)
 
 
 @recipe
@@ -229,9 +241,26 @@ def _by_subspace(key: jax.Array, attempt: _Attempt) -> Estimate:
 
     def about_modes() -> Estimate:
         sound = (peek(modes.code) == _CONVERGED) & (modes.planes.beta[0] < math.inf)
-        result = subspace_sampling.sample_modes(sample_key, slopes, modes, attempt.terms, sound)
-        code = _first_trouble(modes.code, modes.planes.beta, result.code)
-        return Estimate.of(result._replace(code=code, recognised=None), Choice.SMOOTH.value)
+        shape, G = subspace_sampling.paraboloids(slopes, modes, sound)
+
+        def by_points(G: CountedLimitState) -> Estimate:
+            arguments = shape, modes.code, attempt.terms, sound
+            result = subspace_sampling.sample_about(sample_key, G, *arguments)
+            code = _first_trouble(modes.code, modes.planes.beta, result.code)
+            return Estimate.of(result._replace(code=code), Choice.SMOOTH.value)
+
+        if attempt.lines is None:
+            return by_points(G)
+        # As for rays, a NaN is left for the levels to judge.
+        lenient = dataclasses.replace(G, strict=np.False_)
+        lines = sample_lines(split(sample_key)[0], lenient, shape, attempt.lines, sound)
+        code, cov, tally = peek((lines.code, lines.cov, lines.tally))
+        stands = (code == _CONVERGED) | ((code == Status.TARGET_NOT_MET.value) & (cov < 0.5))
+        return _either(
+            stands,
+            lambda: Estimate.of(lines, Choice.PARABOLOID.value),
+            lambda: by_points(G.with_tally(tally)),
+        )
 
     around = attempt._replace(G=slopes.G)
     return _either(modes.is_round, lambda: _by_rays(sample_key, around, Choice.ROUND), about_modes)

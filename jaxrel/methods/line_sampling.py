@@ -92,37 +92,55 @@ def _methods_b_and_c(
     curvatures: Curvatures | None,
     batches: Batches,
 ) -> DesignPointResult:
-    centres, paraboloids, coverage = _proposal(search, curvatures)
-    # A system's failure sample needs its components, which takes one more call a line.
-    extra = 0 if G.limit_state.system is None else batches.size
+    centres, spread, coverage = _proposal(search, curvatures)
 
     def draw(key: jax.Array, G: CountedLimitState) -> tuple[Terms, CountedLimitState]:
-        line_key, root_key = split(key)
-        lines, log_weights = _draw_lines(line_key, centres, paraboloids, batches.size)
-        crossing, G = cross(root_key, G, lines, reserve=extra)
-        terms, any_failed = _weighted(crossing, log_weights)
-        if extra:
-            points, G = G.observe(crossing.u, any_failed)
-            terms = terms._replace(points=points)
-        return terms, G
+        return line_terms(key, G, centres, spread, batches.size)
 
-    result = update(key, G, search, draw, batches, NODES * batches.size + extra, coverage)
+    result = update(key, G, search, draw, batches, least_calls(G, batches.size), coverage)
     return result._replace(method="line_sampling")
 
 
-class _Paraboloids(NamedTuple):
+class Spread(NamedTuple):
     """Method C's density of v at each design point."""
 
     axes: jax.Array
+    """Orthonormal columns, then columns of zeros."""
     deviations: jax.Array
+    """Along each axis, and last in every other direction."""
     plain_shares: jax.Array
     """Lines that ignore the curvature bound the weights where the paraboloid is a poor guide."""
+
+    @classmethod
+    def of(cls, axes: jax.Array, variances: jax.Array) -> "Spread":
+        """The more the curvature narrows the sample, the more plain lines it takes."""
+        deviations = jnp.sqrt(variances)
+        return cls(axes, deviations, jnp.clip(0.8 - deviations.min(axis=1), 0.05, 0.5))
+
+
+def line_terms(
+    key: jax.Array, G: CountedLimitState, centres: Centres, spread: Spread | None, n: int
+) -> tuple[Terms, CountedLimitState]:
+    """The weighted probabilities on ``n`` lines: method B's, or with a ``spread`` method C's."""
+    (line_key, root_key), is_system = split(key), G.limit_state.system is not None
+    lines, log_weights = _draw_lines(line_key, centres, spread, n)
+    crossing, G = cross(root_key, G, lines, reserve=n * is_system)
+    terms, any_failed = _weighted(crossing, log_weights)
+    if is_system:
+        points, G = G.observe(crossing.u, any_failed)
+        terms = terms._replace(points=points)
+    return terms, G
+
+
+def least_calls(G: CountedLimitState, n: int) -> int:
+    """Of ``n`` lines. A system's failure sample needs its components, which takes a call more."""
+    return n * (NODES + (G.limit_state.system is not None))
 
 
 @compiled
 def _proposal(
     search: Search, curvatures: Curvatures | None
-) -> tuple[Centres, _Paraboloids | None, Coverage]:
+) -> tuple[Centres, Spread | None, Coverage]:
     centres = Centres.of(search.points)
     # The failure region around a failing origin has no parts to share out.
     first_only = jnp.arange(len(centres.shares)) == 0
@@ -132,26 +150,25 @@ def _proposal(
         return centres, None, coverage
     beta, (values, axes) = centres.beta, jax.tree.map(jnp.nan_to_num, curvatures[:2])
     theta = jnp.where(beta < 0, -1, 1) * jnp.exp(log_pdf(beta) - log_cdf(-jnp.abs(beta)))
-    deviations = jnp.maximum(1 + theta[:, None] * values, _WIDEST**-2) ** -0.5
-    # The more the curvature narrows the sample, the more plain lines it takes.
-    plain = jnp.clip(0.8 - deviations.min(axis=1, initial=1), 0.05, 0.5)
-    plain = jnp.where(search.origin_fails, 0.5, plain)
-    return centres, _Paraboloids(axes, deviations, plain), coverage
+    values = jnp.pad(values, ((0, 0), (0, 1)))
+    spread = Spread.of(axes, 1 / jnp.maximum(1 + theta[:, None] * values, _WIDEST**-2))
+    plain = jnp.where(search.origin_fails, 0.5, spread.plain_shares)
+    return centres, spread._replace(plain_shares=plain), coverage
 
 
 @compiled
 def _draw_lines(
-    key: jax.Array, centres: Centres, paraboloids: _Paraboloids | None, n: int
+    key: jax.Array, centres: Centres, spread: Spread | None, n: int
 ) -> tuple[Lines, jax.Array]:
     """Lines through random points v, and their log weights φ(v) / ψ(v)."""
     label_key, point_key, width_key = split(key, 3)
     labels = _draw_labels(label_key, centres.shares, n)
     v, alpha = normal(point_key, (n, centres.alpha.shape[1])), centres.alpha[labels]
     v -= jnp.sum(v * alpha, axis=1, keepdims=True) * alpha
-    if paraboloids is None:
+    if spread is None:
         v, log_ratio = _widen(width_key, v, centres.width_shares[labels], centres.widths)
     else:
-        v, log_ratio = _stretch(width_key, v, labels, paraboloids)
+        v, log_ratio = _stretch(width_key, v, labels, spread)
     return Lines.through(v, labels, centres), -jnp.log(centres.shares[labels]) - log_ratio
 
 
@@ -162,17 +179,19 @@ def _widen(key: jax.Array, v: jax.Array, shares: jax.Array, widths: jax.Array) -
     return v, logsumexp(log_ratios + jnp.log(shares).T, axis=0)
 
 
-def _stretch(key: jax.Array, v: jax.Array, labels: jax.Array, paraboloids: _Paraboloids) -> tuple:
+def _stretch(key: jax.Array, v: jax.Array, labels: jax.Array, spread: Spread) -> tuple:
     """Method C's v, stretched along their design point's principal axes, and log(ψ / φ)."""
-    share = paraboloids.plain_shares[labels]
+    share = spread.plain_shares[labels]
     plain = uniform(key, (len(v),)) < share
 
     def of_point(k: jax.Array, state: tuple) -> tuple:
-        axes, deviations, mine = paraboloids.axes[k], paraboloids.deviations[k], labels == k
-        own = v @ axes
-        stretched = jnp.where(plain[:, None], own, own * deviations)
-        log_ratio = stretched**2 @ (1 - deviations**-2) / 2 - jnp.log(deviations).sum()
-        moved = v + (stretched - own) @ axes.T
+        axes, deviations, mine = spread.axes[k], spread.deviations[k], labels == k
+        own, scales = v @ axes, jnp.where(plain[:, None], 1.0, deviations)
+        moved = scales[:, -1:] * v + (own * (scales[:, :-1] - scales[:, -1:])) @ axes.T
+        squares = jnp.column_stack([own**2, (v**2).sum(axis=1) - (own**2).sum(axis=1)])
+        live = axes.any(axis=0).astype(float)
+        volume = jnp.append(live, v.shape[1] - 1 - live.sum()) @ jnp.log(deviations)
+        log_ratio = (squares * scales**2) @ (1 - deviations**-2) / 2 - volume
         return jnp.where(mine[:, None], moved, state[0]), jnp.where(mine, log_ratio, state[1])
 
     moved, log_ratio = jax.lax.fori_loop(0, labels.max() + 1, of_point, (v, jnp.zeros(len(v))))

@@ -93,22 +93,17 @@ def subspace_sampling(
         search_key, sample_key = split(key)
         G = counted(as_series(limit_state), goal, progress, None)
         modes, slopes = find_modes(search_key, Slopes.of(G))
-        return sample_modes(sample_key, slopes, modes, Demand.of(goal, G.limit_state), np.True_)
+        shape, G = paraboloids(slopes, modes, np.True_)
+        demand = Demand.of(goal, G.limit_state)
+        result = sample_about(sample_key, G, shape, modes.code, demand, np.True_)
+        return result._replace(recognised=G.limit_state.recognised)
 
     return analyse(run, problem, gradient)
 
 
-def sample_modes(
-    key: jax.Array, slopes: Slopes, modes: Modes, demand: Demand, wanted: Any
-) -> SubspaceResult:
-    """Measure the curvatures at each design point, and sample about them."""
-    shape, G = _paraboloids(slopes, modes, wanted)
-    result = _sample(key, G, shape, modes.code, demand, wanted)
-    return result._replace(recognised=G.limit_state.recognised)
-
-
 @on_host
-def _paraboloids(slopes: Slopes, modes: Modes, wanted: Any) -> tuple[Paraboloids, Any]:
+def paraboloids(slopes: Slopes, modes: Modes, wanted: Any) -> tuple[Paraboloids, Any]:
+    """The largest curvatures at each design point, and the new G."""
     (alpha, beta), dim = modes.planes, slopes.G.dim
     size = max(1, min(_AXES, dim - 1))
     calls = (size + _PROBES + 1) * (1 if slopes.exact else 1 + 2 * dim)
@@ -135,9 +130,10 @@ def _paraboloids(slopes: Slopes, modes: Modes, wanted: Any) -> tuple[Paraboloids
 
 
 @recipe
-def _sample(
+def sample_about(
     key: jax.Array, G: CountedLimitState, shape: Paraboloids, code: Any, demand: Demand, wanted: Any
 ) -> SubspaceResult:
+    """The estimate; ``code`` tells how the search for those design points ended."""
     checked, G = importance_sample(key, G, SubspaceMixture.about(shape), demand, wanted)
     trouble, plain, fields = _described(shape, code)
     return SubspaceResult(

@@ -89,6 +89,13 @@ class Checked(NamedTuple):
         }
         return Checked(sample, cov, dof, first_status(verdicts))
 
+    @staticmethod
+    def of_independent(sample: WeightedSample, demand: Demand) -> "Checked":
+        """The verdict on independent terms, whose error is that of their moments."""
+        moments = sample.moments
+        steady = (moments.dof >= _FEWEST_DOF) & (moments.effective >= _FEWEST_EFFECTIVE)
+        return Checked.judge(sample, moments.cov, moments.dof, steady, demand)
+
     @property
     def unfinished(self) -> Any:
         """Whether more terms are wanted."""
@@ -161,7 +168,5 @@ def _with_batch(
     key: jax.Array, checked: Checked, points: Points, log_ratio: jax.Array, demand: Demand
 ) -> tuple[Checked, jax.Array]:
     sample = checked.sample.add(split(key)[1], points, log_indicator(points.value <= 0) - log_ratio)
-    moments = sample.moments
-    steady = (moments.dof >= _FEWEST_DOF) & (moments.effective >= _FEWEST_EFFECTIVE)
-    checked = Checked.judge(sample, moments.cov, moments.dof, steady, demand)
-    return checked, checked.unfinished & (moments.n_terms <= _LESSONS)
+    checked = Checked.of_independent(sample, demand)
+    return checked, checked.unfinished & (sample.moments.n_terms <= _LESSONS)

@@ -9,6 +9,8 @@ from scipy import stats
 import jaxrel as rel
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(100)
+WEIGHTS /= WEIGHTS.sum()
 
 
 def assert_holds(result, truth):
@@ -30,6 +32,29 @@ def test_estimate_chooses_by_the_form_of_the_problem(key, name, choice):
     assert_holds(result, entry.reference)
     assert result.choice == choice
     assert result.n_calls + 3 * result.n_gradient_calls < 5000
+
+
+@pytest.mark.parametrize(
+    ("bend", "choice"), [(0.03, "line_sampling"), (-0.09, "subspace_sampling")]
+)
+def test_lines_reach_a_tight_target_unless_the_limit_state_bends_far_inward(key, bend, choice):
+    def g(u):
+        return 4 - u[0] + bend * u[1] ** 2 + 0.01 * u[2:] @ u[2:]
+
+    truth = stats.chi2(18).expect(
+        lambda rest: stats.norm.sf(4 + 0.01 * rest + bend * NODES**2) @ WEIGHTS
+    )
+    result = rel.estimate(key, rel.Problem(g, [NORMAL] * 20), target_cov=0.01, minimise="calls")
+    assert_holds(result, truth)
+    assert result.choice == choice and (result.n_calls < 5000) == (choice == "line_sampling")
+
+
+@pytest.mark.parametrize("name", ["rp25", "rp31"])
+def test_rays_gather_at_a_corner_or_a_thin_region(key, name):
+    entry = rel.catalog.get(name)
+    result = rel.estimate(key, entry.problem, minimise="calls")
+    assert_holds(result, entry.reference)
+    assert result.choice == "directional_sampling" and result.n_calls < 10_000
 
 
 @jax.custom_jvp
