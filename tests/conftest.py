@@ -12,13 +12,17 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 
 # The tests compile much and run little. The notebooks and benchmarks run optimised programs.
-QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+QUICK_COMPILATION = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if jax.__version_info__ < (0, 11):
-    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+    QUICK_COMPILATION += ["--xla_cpu_use_fusion_emitters=false"]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
 # Tracing makes millions of lasting objects, which the collector would keep scanning.
 gc.set_threshold(100_000, 50, 100)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 # The threads of BLAS and of XLA would only fight the other workers'.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
