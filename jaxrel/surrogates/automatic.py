@@ -65,6 +65,8 @@ class AutomaticKriging(Surrogate):
     """Whether to estimate a nugget, for what the kernel cannot resolve."""
     review_growth: float = 1.3
     """Until the design has grown by this factor, a fit only nudges the last length scales."""
+    tuning_growth: float = 1.05
+    """Until a design of over ``tuning_rows`` has grown by this, its factorisation is extended."""
     warp_cost: float = 6.0
     """What a warp must gain in −2 log density; the best of fifty gains about this by chance."""
     rout: float = 20.0
@@ -75,6 +77,7 @@ class AutomaticKriging(Surrogate):
     def __post_init__(self) -> None:
         options.choice("variables", self.variables, ("auto", "physical", "normal"))
         options.positive("review_growth", self.review_growth)
+        options.positive("tuning_growth", self.tuning_growth)
         options.count("ridges", self.ridges)
         options.count("tuning_rows", self.tuning_rows, SPARE_RUNS)
 
@@ -142,7 +145,7 @@ class ModelSelection:
         )
         self._chaos: dict[Space, Any] = {}
         self._best: _Candidate | None = None
-        self._reviewed_at = self._resting_until = self._ridges_from = 0
+        self._reviewed_at = self._tuned_at = self._resting_until = self._ridges_from = 0
         self._retry_at: dict[Space, int] = {}
         self._error = self._promised = np.inf
 
@@ -167,8 +170,7 @@ class ModelSelection:
         if best is None or grown or not best.warp.suits(y[np.isfinite(y)]):
             self._best = best = self._review()
         else:
-            nudge = process.warm_search(best.fit.process.hyper, 12)
-            self._best = best = self._train(best.space, best.warp, best, nudge)
+            self._best = best = self._extended(best) or self._nudged(best)
         on_trial = n < _RIDGE_TRIAL * self._inputs.dim and self._count_ridges(best.fit.process)
         if on_trial and self._rms(best) > self._promised:
             # Later runs have shown that the ridges were fitted to chance.
@@ -192,6 +194,21 @@ class ModelSelection:
             outlier=int(scores.argmin()) if lone else None,
             doubt=np.median(variance[used][-_LATEST:]) / max(noise, _tiny(variance)) - 1,
         )
+
+    def _nudged(self, last: _Candidate) -> _Candidate:
+        self._tuned_at, nudge = len(self._y), process.warm_search(last.fit.process.hyper, 12)
+        return self._train(last.space, last.warp, last, nudge)
+
+    def _extended(self, last: _Candidate) -> _Candidate | None:
+        """The last fit with the new runs, if they are too few to move its length scales."""
+        n, (known, terms, _) = len(self._y), last.fit
+        is_large = self._choices.tuning_rows < n < self._choices.tuning_growth * self._tuned_at
+        if not is_large or self.rows.du is not None or capacity_for(n) != len(known.weights):
+            return None
+        runs = self.rows.runs(last.space, last.warp)
+        fitted, losses = process.extend(known, np.int32(terms), runs, self._criterion)
+        fit = Fit(fitted, terms, float(np.asarray(losses)[terms - 1]))
+        return self._candidate(fit, last.space, last.warp) if np.isfinite(fit.loss) else None
 
     def _rms(self, candidate: _Candidate) -> float:
         """Its leave-one-out error, in the units of g."""
@@ -236,7 +253,7 @@ class ModelSelection:
         best = min(rivals, key=lambda rival: rival.loss)
         routed = (rival.space for rival in rivals if rival.loss > best.loss + self._choices.rout)
         self._retry_at |= dict.fromkeys(routed, 2 * n)
-        self._reviewed_at = n
+        self._reviewed_at = self._tuned_at = n
         return self._best_ridges(best) if n >= self._ridges_from else best
 
     def _curved(self) -> np.ndarray:
@@ -314,7 +331,10 @@ class ModelSelection:
                 self._kernel, trend, np.int32(terms), runs, self._criterion, search
             )
             fit = Fit(fitted, terms, float(np.asarray(losses)[terms - 1]))
-        finite = np.isfinite(self.rows.y)
+        return self._candidate(fit, space, warp)
+
+    def _candidate(self, fit: Fit, space: Space, warp: Warp) -> _Candidate:
+        finite, dim = np.isfinite(self.rows.y), self._inputs.dim
         loss = fit.loss + warp.log_units(self.rows.y[finite], self.rows.slopes[finite])
         # Akaike's criterion charges 2 for each weight of a ridge.
         loss += self._choices.warp_cost * (warp != IDENTITY) + 2 * dim * self._count_ridges(fit[0])

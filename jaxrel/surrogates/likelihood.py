@@ -120,9 +120,31 @@ def process_variance(residual: jax.Array, dof: jax.Array) -> jax.Array:
 
 def solve(matrix: jax.Array, data: Data, restricted: Any) -> Solution:
     """The best trend and variance; NaN if ``matrix`` is not positive definite."""
-    size, precision = len(matrix), jnp.finfo(matrix.dtype).eps
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    whitener = solve_triangular(factor, jnp.eye(size), lower=True)
+    whitener = solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    return solve_whitened(whitener, data, restricted)
+
+
+def bordered(whitener: jax.Array, matrix: jax.Array, new: jax.Array) -> jax.Array:
+    """L⁻¹ of ``matrix``, from that of its rows before the ``new`` ones, which hold zeros.
+
+    A row costs n², where a factorisation costs n³. It is NaN if rounding takes half of its pivot.
+    """
+    order, least = jnp.argsort(~new, stable=True), (jnp.diag(matrix) - 1) / 2
+
+    def add_row(count: jax.Array, whitener: jax.Array) -> jax.Array:
+        i = order[count]
+        explained = whitener @ matrix[i]
+        pivot = matrix[i, i] - explained @ explained
+        row = (-explained @ whitener).at[i].set(1.0)
+        return whitener.at[i].set(row / jnp.sqrt(jnp.where(pivot > least[i], pivot, jnp.nan)))
+
+    return jax.lax.fori_loop(0, new.sum(), add_row, whitener)
+
+
+def solve_whitened(whitener: jax.Array, data: Data, restricted: Any) -> Solution:
+    """As `solve`, given L⁻¹."""
+    size, precision = len(whitener), jnp.finfo(whitener.dtype).eps
     trend, whitened = whitener @ data.basis, whitener @ data.values
     # A slight ridge keeps padded columns, and terms that the runs cannot tell apart, solvable.
     norms = jnp.linalg.norm(trend, axis=0)
@@ -132,7 +154,7 @@ def solve(matrix: jax.Array, data: Data, restricted: Any) -> Solution:
     residual = whitened - q @ (whitened @ q)
     dof = jnp.maximum(data.used.sum() - restricted * (norms > 0).sum(), 1)
     variance = process_variance(residual, dof)
-    log_volume = jnp.log(jnp.diag(factor)).sum() + restricted * jnp.log(abs(jnp.diag(r))).sum()
+    log_volume = restricted * jnp.log(abs(jnp.diag(r))).sum() - jnp.log(jnp.diag(whitener)).sum()
     deviance = dof * (jnp.log(2 * math.pi * variance) + 1) + 2 * log_volume
     return Solution(whitener, q, r, whitened, residual, variance, deviance)
 

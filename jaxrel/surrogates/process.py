@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ MOST_RUNS = 8192
 _LENGTH_STARTS, _NUGGET_STARTS = (1.0, 0.3, 4.0, 2.0), (1e-8, 1e-8, 1e-8, 1e-3)
 # A squared error, relative to the values' variance, below which no fit is better than another.
 _EXACT = 1e-20
+# A narrower product runs below the processor's speed.
+_COLUMNS = 256
 
 
 class Runs(NamedTuple):
@@ -89,7 +92,10 @@ class Process(eqx.Module):
 
         def from_runs(n: int) -> tuple[jax.Array, jax.Array]:
             near = covariance(self.kernel, scaled, jax.tree.map(lambda a: a[:n], self.sites))
-            return near @ self.weights[:n], jnp.sum((near @ self.whitener[:n, :n]) ** 2, axis=1)
+            # The whitener is triangular, so a block of its columns needs only the rows above.
+            edges = np.linspace(0, n, 1 + np.clip(n // _COLUMNS, 1, 4), dtype=int)
+            blocks = (near[:, :b] @ self.whitener[:b, a:b] for a, b in itertools.pairwise(edges))
+            return near @ self.weights[:n], sum(jnp.sum(block**2, axis=1) for block in blocks)  # type: ignore[return-value]
 
         if rows is None:
             residual, explained = from_runs(capacity)
@@ -228,6 +234,25 @@ def train(
 
 
 @compiled_quickly
+def extend(known: Process, terms: Any, runs: Runs, criterion: Criterion) -> tuple[Process, Any]:
+    """As `train`, for values that follow those of ``known``, whose factorisation is kept.
+
+    The losses are NaN if a run is too near the others for that.
+    """
+    points = (runs.x - known.centre) / known.spread * runs.used[:, None]
+    values, level, scale = _standardise(runs.y, runs.used)
+    data = Data(points, values, known.trend._basis(runs.x, points) * runs.used[:, None], runs.used)
+    matrix = likelihood.correlation_matrix(known.kernel, known.hyper, known.nugget, data)
+    new = runs.used & (jnp.diag(known.whitener) == 0)
+    whitener = likelihood.bordered(known.whitener.T, matrix, new) + jnp.diag(1.0 * ~runs.used)
+    solved = known.nugget, likelihood.solve_whitened(whitener, data, False)
+    units = known.centre, known.spread, level, scale
+    return _condition(
+        known.kernel, known.trend, terms, runs, data, units, criterion, known.hyper, solved
+    )
+
+
+@compiled_quickly
 def _standardised(trend: Any, terms: Any, runs: Runs, rows: Any) -> tuple[Data, Data, tuple]:
     """Those ``rows`` with the first ``terms``; all rows with all terms; and the units."""
     points, centre, spread = _standardise(runs.x, runs.used)
@@ -256,9 +281,10 @@ def _condition(
     units: tuple,
     criterion: Criterion,
     hyper: jax.Array,
+    solved: tuple[jax.Array, likelihood.Solution] | None = None,
 ) -> tuple[Process, jax.Array]:
     values, basis, (centre, spread, level, scale) = data.values, data.basis, units
-    nugget, s = _factorise(kernel, hyper, data, criterion)
+    nugget, s = solved or _factorise(kernel, hyper, data, criterion)
     chosen = jnp.arange(basis.shape[1]) < terms
 
     # The first columns of a QR factorisation are those of the first terms alone.

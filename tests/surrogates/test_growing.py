@@ -1,0 +1,42 @@
+"""A large design that gains a few runs keeps its factorisation."""
+
+import numpy as np
+import pytest
+
+import jaxrel as rel
+from jaxrel.surrogates import process
+from jaxrel.surrogates.automatic import ModelSelection
+from tests.surrogates.test_kriging import Textbook, points, rough
+
+U, ELSEWHERE = points(260), points(20, seed=1)
+CHOICES = {"trend": "constant", "warp": False, "max_affine": None, "noisy": False}
+
+
+@pytest.fixture
+def fit():
+    inputs = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * 2)
+    choices = rel.parts.AutomaticKriging(kernel="matern32", **CHOICES)
+    selection = ModelSelection(choices, inputs, None, 0.0)
+    return lambda u: selection.fit(u, u, rough(u)).model.model
+
+
+def test_an_extended_fit_is_kriging_on_all_the_runs(fit, monkeypatch):
+    first = fit(U[:240])
+    monkeypatch.setattr(process, "train", None)
+    fit(U[:241])
+    grown = fit(U[:250])
+    lengths = np.exp(first.hyper[:2]) * first.spread
+    exact = Textbook(U[:250], rough(U[:250]), "matern32", "constant", np.asarray(lengths))
+    (mean, variance), (true_mean, true_share) = grown(ELSEWHERE), exact.predict(ELSEWHERE)
+    np.testing.assert_allclose(mean, true_mean, atol=1e-4)
+    np.testing.assert_allclose(variance / grown.variance, true_share, rtol=0.01)
+
+
+def test_length_scales_are_sought_again_once_the_design_has_grown(fit):
+    first = fit(U[:240])
+    assert not np.array_equal(fit(U).spread, first.spread)
+
+
+def test_a_repeated_run_leaves_the_fit_sound(fit):
+    before = fit(U[:240])(ELSEWHERE)[0]
+    np.testing.assert_allclose(fit(U[np.r_[:240, 7, 7]])(ELSEWHERE)[0], before, atol=1e-3)
