@@ -10,10 +10,10 @@ import numpy as np
 from jaxrel.inputs import Inputs
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import Counted
-from jaxrel.surrogates.base import Calibration, FittedSurrogate, Prediction
+from jaxrel.surrogates.base import BATCH, Calibration, FittedSurrogate, Prediction
 
-CHAINS = 512
-"""The Markov chains that move together. Any other small batch is padded to this, to share code."""
+CHAINS = BATCH
+"""The Markov chains that move together."""
 MOST_LEVELS = 16
 
 
@@ -41,7 +41,8 @@ class Classifier(NamedTuple):
 
 @compiled
 def _mirrored(prediction: Prediction) -> Prediction:
-    return Prediction(-prediction.mean, -prediction.upper, -prediction.lower, -prediction.z)
+    mean, lower, upper, z, _ = prediction
+    return Prediction(-mean, -upper, -lower, -z, -upper)
 
 
 def in_batches(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
@@ -59,8 +60,8 @@ class Classified(NamedTuple):
 
     @property
     def value(self) -> Any:
-        """What splitting descends on: the side of the band from which failure is nearest."""
-        return self.prediction.lower
+        """What splitting descends on."""
+        return self.prediction.level
 
 
 class FreeModel(Counted):
@@ -83,7 +84,7 @@ class FreeModel(Counted):
 
 
 class Levels(NamedTuple):
-    """Nested sets {lower ≤ threshold} that lead from all inputs down to the failure region."""
+    """Nested sets {level ≤ threshold} that lead from all inputs down to the failure region."""
 
     thresholds: Any
     """Falling; −inf past the last."""
@@ -114,6 +115,6 @@ class InstrumentalDensity(NamedTuple):
     def __call__(self, prediction: Prediction) -> jax.Array:
         """log m."""
         levels = self.levels
-        level = jnp.sum(prediction.lower[:, None] <= levels.thresholds, axis=1)
+        level = jnp.sum(prediction.level[:, None] <= levels.thresholds, axis=1)
         share = jnp.log(self.defensive / levels.count) - jnp.asarray(levels.log_masses)[level]
         return jnp.logaddexp(self.correction.log_factor(prediction.z), share)

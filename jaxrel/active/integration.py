@@ -249,7 +249,7 @@ def _integrate(
 @compiled_quickly
 def _begin(key: jax.Array, plan: _Plan, density: InstrumentalDensity, dim: int) -> tuple:
     (key, own), zero, rows = split(key), jnp.zeros((), int), jnp.zeros(BLOCK)
-    blank = Classified(jnp.zeros((BLOCK, dim)), Prediction(rows, rows, rows, rows))
+    blank = Classified(jnp.zeros((BLOCK, dim)), Prediction(rows, rows, rows, rows, rows))
     samples = Reservoir.empty(blank), Reservoir.empty((blank, jnp.zeros(BLOCK, int)), batches=2)
     sums = jnp.zeros(len(Probabilities._fields))
     counts = (zero, zero, rows, blank, rows, sums, zero, sums, sums)
@@ -272,8 +272,8 @@ def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums,
     """Add the points of a block that do not pass to the next level, and give its threshold."""
     plan, prediction, (correction, levels, defensive) = sums.plan, points.prediction, sums.density
     adapting = plan.adapts & (sums.replicates == 0)
-    threshold = _threshold(sums, adapting, prediction.lower, log_mass)
-    passes = (prediction.lower <= threshold) & (threshold > -jnp.inf)
+    threshold = _threshold(sums, adapting, prediction.level, log_mass)
+    passes = (prediction.level <= threshold) & (threshold > -jnp.inf)
     ends = ~passes.any()
     here = adapting & ~ends & (jnp.arange(MOST_LEVELS - 1) == sums.level)
     next_log_mass = log_mass + jnp.log(passes.mean(dtype=float))
@@ -315,13 +315,13 @@ def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums,
     ), jnp.where(ends, -jnp.inf, threshold)
 
 
-def _threshold(sums: _Sums, adapting: jax.Array, lower: jax.Array, log_mass: Any) -> jax.Array:
+def _threshold(sums: _Sums, adapting: jax.Array, values: jax.Array, log_mass: Any) -> jax.Array:
     """The bound of the next level; −inf if this one is the last."""
     plan = sums.plan
 
     def find() -> jax.Array:
         # Sorting is slow, and a quarter of the block places the threshold well enough.
-        candidate = jnp.sort(lower[::4])[CHAINS // 4]
+        candidate = jnp.sort(values[::4])[CHAINS // 4]
         deep = log_mass - math.log(_MOVE.chain_length) < jnp.log(plan.depth)
         return jnp.where(jnp.where(plan.depth > 0, deep, candidate <= 0), -jnp.inf, candidate)
 

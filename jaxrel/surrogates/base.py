@@ -19,6 +19,9 @@ BAND = 1.96
 SURE = 2.0
 """The |μ|/σ from which a point's sign counts as known (Echard, Gayton and Lemaire, "AK-MCS")."""
 
+BATCH = 512
+"""A small batch of predictions is padded to this, so that all share one program."""
+
 # The correlations of a block with the runs then fit a processor's cache.
 _BLOCK_ELEMENTS = 2**18
 
@@ -59,6 +62,8 @@ class Prediction(NamedTuple):
     """With ``lower``, a 95% band."""
     z: Any
     """The mean in deviations: the probability of failure there is π = Φ(−z)."""
+    level: Any
+    """What splitting descends on: ``lower``, but with a system's components on one scale."""
 
     @property
     def deviation(self) -> Any:
@@ -72,8 +77,8 @@ def banded(
     """The prediction that follows from the moments of ``warp(g)``."""
     tiny = jnp.finfo(variance.dtype).tiny
     deviation = jnp.sqrt(calibration.factor**2 * variance + calibration.slack**2 + tiny)
-    band = (warp.invert(mean + k * deviation) - threshold for k in (0.0, -BAND, BAND))
-    return Prediction(*band, (mean - warp(threshold)) / deviation)  # type: ignore[call-arg]
+    middle, lower, upper = (warp.invert(mean + k * deviation) - threshold for k in (0, -BAND, BAND))
+    return Prediction(middle, lower, upper, (mean - warp(threshold)) / deviation, lower)
 
 
 class FittedSurrogate(eqx.Module, Predictor):

@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrel import options
@@ -16,7 +17,7 @@ from jaxrel.surrogates.automatic import (
     Chosen,
     ModelSelection,
 )
-from jaxrel.surrogates.base import SURE, Calibration, FittedSurrogate
+from jaxrel.surrogates.base import BATCH, SURE, Calibration, FittedSurrogate
 from jaxrel.surrogates.fitted import Fitted
 from jaxrel.surrogates.kernels import check_differentiable, read_kernel
 from jaxrel.surrogates.limit_state import Foreign, LimitStateSurrogate, prediction_at
@@ -209,12 +210,22 @@ class Learner:
             part.model.without_noise() if self._of_the_mean else part.model for part in chosen
         )
         height = np.abs(table[np.isfinite(table)]).max()
+        sizes = self._sizes(height) if system is not None and self._around_zero else None
 
         def assemble(undefined: dict[str, Any]) -> LimitStateSurrogate:
             physical = any(np.any(model.physical) for model in (*models, *undefined.values()))
-            return LimitStateSurrogate(None, models, undefined, height, runs, system, physical)
+            fields = None, models, undefined, height, runs, system, physical
+            return LimitStateSurrogate(*fields, _sizes=sizes)
 
         return assemble(self._classify_undefined(design, assemble({})))
+
+    def _sizes(self, otherwise: float) -> np.ndarray:
+        """How far from 0 the band of each component reaches at the origin."""
+        u = np.zeros((BATCH, self.inputs.dim))
+        at = u, self.inputs.basic_from_normal(u), 0.0, Calibration()
+        parts = jax.device_get([model.prediction(*at) for model in self._models])
+        sizes = np.hstack([np.maximum(-part.lower[0], part.upper[0]) for part in parts])
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, otherwise)
 
     def _fit_outputs(self, design: Design, table: np.ndarray, gradients: Any) -> list[Chosen]:
         """A model for each column of ``table``, or one for all."""

@@ -100,6 +100,8 @@ class LimitStateSurrogate(FittedSurrogate):
     _description: str = eqx.field(static=True, default="")
     _recognised: bool = eqx.field(static=True, default=False)
     """Whether its components were found in a formula, whose user knows only their combination."""
+    _sizes: Any = None
+    """Of each component at the origin. Over its own, a steep one is not masked by a gentle one."""
 
     @property
     def x(self) -> Any:
@@ -188,17 +190,17 @@ def prediction_at(
         meaning: model.prediction(u, x, 0.0, Calibration())
         for meaning, model in surrogate._undefined.items()
     }
-    return _combined(surrogate._system, parts, labels, surrogate._height)
+    return _combined(surrogate._system, parts, labels, surrogate._height, surrogate._sizes)
 
 
 @compiled
 def _combined(
-    system: System, parts: list[Prediction], labels: dict[str, Prediction], height: Any
+    system: System, parts: list[Prediction], labels: dict[str, Prediction], height: Any, sizes: Any
 ) -> Prediction:
-    whole = jax.tree.map(lambda *columns: combine(system, jnp.column_stack(columns)), *parts)
+    each = jax.tree.map(lambda *columns: jnp.column_stack(columns), *parts)
+    each = each if sizes is None else each._replace(level=each.level / sizes * height)
+    whole = jax.tree.map(lambda columns: combine(system, columns), each)
     for meaning, label in labels.items():
-        scaled = Prediction(
-            height * label.mean, height * label.lower, height * label.upper, label.z
-        )
+        scaled = jax.tree.map(lambda field: height * field, label)._replace(z=label.z)
         whole = jax.tree.map(jnp.minimum if meaning == "fail" else jnp.maximum, whole, scaled)
     return whole

@@ -1,10 +1,14 @@
 """Gradient-enhanced kriging, masked modes, and a surrogate that does not help."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.active.classification import Classifier
+from jaxrel.active.corrections import MarginCorrection
+from jaxrel.active.integration import by_splitting
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 
@@ -41,6 +45,17 @@ def test_an_adjoint_solver_and_its_store(key, planar, holds, tmp_path):
     assert (again.pf, again.n_calls) == (result.pf, 0)
     runs = rel.load_runs(problem)
     np.testing.assert_array_equal(runs.gradients[:, 0], 0.4 * runs.x[:, 0])
+
+
+def test_splitting_on_a_surrogate_reaches_a_steep_component(key):
+    def g(u):
+        return jnp.stack([4.5 - u[:3].sum() / 3**0.5, 1e3 * (3.8 - u[3:].sum() / 3**0.5)])
+
+    problem = rel.Problem(g, [NORMAL] * 6, system="series")
+    classifier = Classifier(rel.meta_is(key, problem).surrogate, problem.inputs)
+    found = by_splitting(key, classifier, MarginCorrection(), replicates=8)
+    truth = stats.norm.sf(4.5) + stats.norm.sf(3.8)
+    assert abs(found.probabilities.mean - truth) < 5 * found.errors.mean < truth / 2
 
 
 def test_a_steep_mode_that_another_masks_in_a_black_box(key, holds):

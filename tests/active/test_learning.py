@@ -10,7 +10,7 @@ RNG = np.random.default_rng(0)
 PLACE = np.arange(400) % 4
 U = 10.0 * PLACE[:, None] + RNG.standard_normal((400, 2))
 Z = np.where(PLACE == 3, 9.0, RNG.uniform(-1, 1, 400))
-POOL = Candidates(U, Prediction(Z, Z - 1.96, Z + 1.96, Z), np.zeros(400))
+POOL = Candidates(U, Prediction(Z, Z - 1.96, Z + 1.96, Z, Z - 1.96), np.zeros(400))
 
 
 @pytest.mark.parametrize("z", [0.0, 0.7, -3.0])
