@@ -112,9 +112,17 @@ def by_candidates() -> None:
     harness.print_table(["Candidates", "Second run, s", "Peak memory, GB"], rows)
 
 
+def long_analysis() -> None:
+    """A design that is made to grow to 1,500 runs, in steps of ten."""
+    problem, endless = rel.catalog.get("rastrigin").problem, lambda _: False
+    grow = functools.partial(rel.ak_mcs, problem=problem, max_calls=1500, batch=10, stop=endless)
+    timing = harness.timed(lambda: repeat(grow, 0.0, 1), 0)
+    harness.print_table(["Runs", "Seconds"], [(timing.value.calls[0], timing.first)])
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
-    parts = ["probabilities", "quantiles", "openturns", "candidates"]
+    parts = ["probabilities", "quantiles", "openturns", "candidates", "long"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--keys", type=int, default=30)
     parser.add_argument("--openturns-seeds", type=int, default=3)
@@ -131,6 +139,8 @@ def main() -> None:
         beside_openturns(chosen.openturns_seeds)
     if "candidates" in chosen.only:
         by_candidates()
+    if "long" in chosen.only:
+        long_analysis()
 
 
 if __name__ == "__main__":

@@ -58,10 +58,11 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 
 
 @each(PAGES + RELEASED_PAGES)
-def test_commands_parse_and_links_lead_somewhere(page):
+def test_commands_parse_tables_have_rows_and_links_lead_somewhere(page):
     for block in blocks(page, "(?:sh|bash|console)"):
         for command in re.findall(r"^(?:\$ )?(?:\S*/)?jaxrel ([^|>\n]*)", block, re.MULTILINE):
             parse(shlex.split(command, comments=True))
+    assert not re.search(r"^\|---.*\n(?!\|)", page.read_text(encoding="utf-8"), re.MULTILINE)
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose):
         path, _, anchor = link.partition("#")

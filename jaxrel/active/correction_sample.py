@@ -1,5 +1,6 @@
 """Draw the runs that correct a surrogate, and estimate pf from them; see ``corrections``."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -114,15 +115,25 @@ def expected_runs(found: Integrals, target_cov: float) -> float:
     return ratio * ratio
 
 
-def augmented(
-    key: jax.Array, classifier: Classifier, correction: Correction, runs: int, target_cov: Any
-) -> tuple[Integrals, Integrals]:
-    """A rough integration, then one that is fine beside the target or what ``runs`` can reach."""
-    pilot_key, key = split(key)
-    pilot = explore(pilot_key, classifier, correction, PILOT_REPLICATES)
-    return pilot, to_target(
-        key, classifier, pilot, _precision(run_cov(pilot), 1.0 * runs, target_cov)
-    )
+class Augmented:
+    """The integrals of one surrogate that a correction needs, each made when it is first wanted."""
+
+    def __init__(self, key: jax.Array, classifier: Classifier, correction: Correction) -> None:
+        self.classifier, self._correction = classifier, correction
+        self._pilot_key, self._key = split(key)
+        self._fine: Integrals | None = None
+
+    @functools.cached_property
+    def pilot(self) -> Integrals:
+        """A rough integration."""
+        return explore(self._pilot_key, self.classifier, self._correction, PILOT_REPLICATES)
+
+    def fine(self, runs: int, target_cov: Any) -> Integrals:
+        """One that is fine beside the target, or beside what ``runs`` can reach."""
+        if self._fine is None:
+            precision = _precision(run_cov(self.pilot), 1.0 * runs, target_cov)
+            self._fine = to_target(self._key, self.classifier, self.pilot, precision)
+        return self._fine
 
 
 @compiled

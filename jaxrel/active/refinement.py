@@ -61,7 +61,7 @@ class Assessment(NamedTuple):
     classifier: Classifier
     candidates: Callable[[], Candidates]
     confirm: Callable[[], "Assessment"] | None = None
-    """If these figures are a quick guess, gives those on which the loop may stop."""
+    """If these figures are a quick guess, gives better ones, before the loop may stop."""
     of_pf: bool = True
     """Whether the figures are probabilities of failure, so that 0 means that none has been seen."""
     exhausted: bool = False
@@ -136,7 +136,7 @@ class Refinement:
             step = assess()
             self.rows.append(Steps(self.model.calls, design_size=self.design.size, **step.figures))
             done = stop(self.history)
-            if done and step.confirm:
+            while done and step.confirm:
                 step = step.confirm()
                 self.restate(step.figures)
                 done = stop(self.history)

@@ -37,7 +37,7 @@ def correct_unrefined(
         values, G = G.evaluate(trial.u)
         calibration = _calibration_after(trial.prediction, values)
         classifier, n = classifier._replace(calibration=calibration), n - len(values)
-    found = sampling.augmented(keys[2], classifier, correction, n, target_cov)[1]
+    found = sampling.Augmented(keys[2], classifier, correction).fine(n, target_cov)
     points = sampling.draw(keys[3], classifier, found, sampler, n)
     runs, G = G.observe(points.u)
     sample = sampling.Sample(runs, points.prediction, np.ones(n, bool))

@@ -4,6 +4,7 @@ Sections and equations are those of Dubourg, Deheeger and Sudret, "Metamodel-bas
 sampling for structural reliability analysis".
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,7 @@ from jaxrel.active.corrections import Correction, read_correction
 from jaxrel.active.elsewhere import read_share
 from jaxrel.active.experiment import Experiment, wide_size
 from jaxrel.active.failures import failures_of
-from jaxrel.active.integration import explore
+from jaxrel.active.integration import Integrals, explore
 from jaxrel.active.learning import Candidates, LearningFunction, read_learning
 from jaxrel.active.refinement import (
     LEAST_CALLS,
@@ -147,15 +148,27 @@ def meta_is(
         first, largest = loop.design.size, max(_MOST_DESIGN, 2 * wide_size(learner.inputs.dim))
         most = min(most, experiment.calls + max(largest - first, largest // 2))
 
-        def assess() -> Assessment:
-            found = explore(loop.next_key(), classifier := loop.classifier(), estimator)
+        @functools.lru_cache(1)
+        def augmented(_design_size: int) -> sampling.Augmented:
+            return sampling.Augmented(loop.next_key(), loop.classifier(), estimator)
+
+        def assessed(found: Integrals, confirm: Any = None) -> Assessment:
             figures = figures_of(found.probabilities, pf_epsilon=True)
             figures["correction_runs"] = sampling.expected_runs(found, aim)
             if not learner.is_foreign:  # Equation 40.
                 pi = np.maximum(ndtr(-learner.left_out_z.astype(float)), 1e-300)
                 figures["alpha_loo"] = np.sum(1 / pi[loop.design.value <= 0]) / loop.design.size
             doubt = sampling.expected_runs(found, max(aim, DEFAULT_TARGET)) / _DEFAULT_BUDGET
-            return Assessment(figures, classifier, lambda: Candidates.of(found), doubt=doubt)
+            step = figures, loop.classifier(), lambda: Candidates.of(found), confirm
+            return Assessment(*step, doubt=doubt)
+
+        # One pass can miss a part of the margin that would cost the correction a thousand runs.
+        def assess() -> Assessment:
+            return assessed(explore(loop.next_key(), loop.classifier(), estimator), again)
+
+        def again() -> Assessment:
+            sums, room = augmented(loop.design.size), n or budget - experiment.calls
+            return assessed(sums.pilot, lambda: assessed(sums.fine(room, aim)))
 
         def batch_size() -> int:
             least, size = 2 if experiment.uses_gradients else 4, loop.design.size
@@ -168,7 +181,8 @@ def meta_is(
             classifier, room = loop.classifier(), n or budget - experiment.calls
             if ending == Status.POOR_SURROGATE:  # Runs that cannot meet the target are not spent.
                 room = n or min(room, experiment.in_rounds(estimator.least_runs))
-            pilot, found = sampling.augmented(loop.next_key(), classifier, estimator, room, aim)
+            sums = augmented(loop.design.size)
+            pilot, found = sums.pilot, sums.fine(room, aim)
             loop.restate(figures_of(found.probabilities, pf_epsilon=True))
             # Equations 31 and 32: run g on draws of the instrumental density.
             wanted = np.clip(sampling.expected_runs(pilot, aim), estimator.least_runs, budget)
