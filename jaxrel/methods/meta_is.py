@@ -185,9 +185,12 @@ def meta_is(
             pilot, found = sums.pilot, sums.fine(room, aim)
             loop.restate(figures_of(found.probabilities, pf_epsilon=True))
             # Equations 31 and 32: run g on draws of the instrumental density.
-            wanted = np.clip(sampling.expected_runs(pilot, aim), estimator.least_runs, budget)
-            sizes = n or min(experiment.in_rounds(wanted), room), room
+            wanted = sampling.expected_runs(pilot, aim)
             resumable = 0 if n or ending in (Status.TARGET_NOT_MET, Status.POOR_SURROGATE) else most
+            # Where refinement gave up, a first few runs may still show it the way.
+            trial = loop.design.size if resumable and ending != Status.CONVERGED else budget
+            wanted = max(min(wanted, trial), estimator.least_runs)
+            sizes = n or min(experiment.in_rounds(wanted), room), room
             corrected = sampling.correct(loop, found, move, sizes, aim, resumable)
             if not corrected.refutes:
                 break

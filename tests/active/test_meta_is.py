@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.active import experiment
+from jaxrel.active import correction_sample, experiment
 
 PARABOLA = rel.catalog.get("parabola")
 
@@ -154,3 +154,19 @@ def test_a_surrogate_that_every_run_contradicts_gives_no_confident_answer(linear
         with pytest.warns(rel.ConvergenceWarning):
             result = rel.meta_is(jax.random.key(seed), linear(4.0), surrogate=doomed, n=30)
         assert result.interval()[1] > stats.norm.sf(4.0)
+
+
+def test_a_lucky_pass_does_not_end_the_refinement(key, monkeypatch):
+    honest = correction_sample.expected_runs
+    monkeypatch.setattr(
+        correction_sample, "expected_runs", lambda f, cov: honest(f, cov) * (f.replicates > 1)
+    )
+    result = rel.meta_is(key, rel.catalog.get("rp31").problem, target_cov=0.02)
+    assert result.converged and result.n_calls < 130 and len(result.history.calls) > 3
+
+
+def test_a_refinement_that_gives_up_does_not_spend_the_budget(key):
+    problem = rel.Problem(lambda u: 2 + jnp.sin(u).sum() / 2, [rel.Normal(mean=0.0, std=1.0)] * 2)
+    with pytest.warns(rel.ConvergenceWarning):
+        result = rel.meta_is(key, problem)
+    assert result.status == rel.Status.NO_FAILURE and result.n_calls < 200
