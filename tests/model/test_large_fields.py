@@ -41,4 +41,5 @@ def test_the_failure_sample_still_gives_the_fields_values(key):
     alone, batch = analyse(0.5).failures, jax.vmap(analyse)(np.array([0.0, 0.5])).failures
     assert alone.x["E"].shape == (200, 7)
     assert alone.x["E"][alone.weights > 0, 3].min() >= 1
-    assert batch.x["E"][1] == pytest.approx(alone.x["E"])
+    # Normal draws are made in float32, whose last digit depends on how they were compiled.
+    assert batch.x["E"][1] == pytest.approx(alone.x["E"], abs=1e-5)
