@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 from scipy import stats
 
 import jaxrel as rel
@@ -42,4 +41,4 @@ def test_the_failure_sample_still_gives_the_fields_values(key):
     assert alone.x["E"].shape == (200, 7)
     assert alone.x["E"][alone.weights > 0, 3].min() >= 1
     # Normal draws are made in float32, whose last digit depends on how they were compiled.
-    assert batch.x["E"][1] == pytest.approx(alone.x["E"], abs=1e-5)
+    np.testing.assert_allclose(batch.x["E"][1], alone.x["E"], atol=1e-5)
