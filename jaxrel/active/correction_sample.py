@@ -119,20 +119,20 @@ class Augmented:
     """The integrals of one surrogate that a correction needs, each made when it is first wanted."""
 
     def __init__(self, key: jax.Array, classifier: Classifier, correction: Correction) -> None:
-        self.classifier, self._correction = classifier, correction
+        self._classifier, self._correction = classifier, correction
         self._pilot_key, self._key = split(key)
         self._fine: Integrals | None = None
 
     @functools.cached_property
     def pilot(self) -> Integrals:
         """A rough integration."""
-        return explore(self._pilot_key, self.classifier, self._correction, PILOT_REPLICATES)
+        return explore(self._pilot_key, self._classifier, self._correction, PILOT_REPLICATES)
 
     def fine(self, runs: int, target_cov: Any) -> Integrals:
         """One that is fine beside the target, or beside what ``runs`` can reach."""
         if self._fine is None:
             precision = _precision(run_cov(self.pilot), 1.0 * runs, target_cov)
-            self._fine = to_target(self._key, self.classifier, self.pilot, precision)
+            self._fine = to_target(self._key, self._classifier, self.pilot, precision)
         return self._fine
 
 

@@ -119,7 +119,7 @@ class _Sectors(NamedTuple):
 
     seen: jax.Array
     lessons: jax.Array
-    """The batches since the first that saw failure."""
+    """The batches so far, counted from the first that saw failure."""
 
     @property
     def shares(self) -> jax.Array:

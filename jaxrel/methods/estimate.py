@@ -168,12 +168,13 @@ def _plan_attempt(G: CountedLimitState, goal: Goal, minimise: str) -> _Attempt |
             return None
     terms = Demand.of(goal, system)._replace(tolerable=_TOLERABLE + _TOLERABLE_A_DIMENSION * dim)
     rays = ray_demand(goal, system)._replace(tolerable=_TOLERABLE_FOR_A_RAY)
-    lines = Demand.of(goal, system, SMALL_BATCH, CALLS_A_LINE)
-    lines = lines._replace(tolerable=_TOLERABLE_FOR_A_LINE)
+    lines = None
     # Lines leave a thin failure sample, and so a rough gradient: only calls are worth that.
-    tries_lines = minimise == "calls" and goal.target_cov <= _TARGET_FOR_LINES
+    if minimise == "calls" and goal.target_cov <= _TARGET_FOR_LINES:
+        lines = Demand.of(goal, system, SMALL_BATCH, CALLS_A_LINE)
+        lines = lines._replace(tolerable=_TOLERABLE_FOR_A_LINE)
     own = dataclasses.replace(G, limit_state=system, max_calls=np.int64(goal.max_calls))
-    return _Attempt(run, own, terms, rays, lines if tries_lines else None)
+    return _Attempt(run, own, terms, rays, lines)
 
 
 @recipe
@@ -254,12 +255,11 @@ def _by_subspace(key: jax.Array, attempt: _Attempt) -> Estimate:
         # As for rays, a NaN is left for the levels to judge.
         lenient = dataclasses.replace(G, strict=np.False_)
         lines = sample_lines(split(sample_key)[0], lenient, shape, attempt.lines, sound)
-        code, cov, tally = peek((lines.code, lines.cov, lines.tally))
-        stands = (code == _CONVERGED) | ((code == Status.TARGET_NOT_MET.value) & (cov < 0.5))
+        setback, _ = peek(_setback(lines.code, lines.cov, lines.tally, False))
         return _either(
-            stands,
+            setback == _CONVERGED,
             lambda: Estimate.of(lines, Choice.PARABOLOID.value),
-            lambda: by_points(G.with_tally(tally)),
+            lambda: by_points(G.with_tally(lines.tally)),
         )
 
     around = attempt._replace(G=slopes.G)

@@ -37,10 +37,15 @@ class Krylov(NamedTuple):
     complete: Any
     """Another row would show nothing new."""
 
-    def projected(self, filler: Any) -> Any:
-        """The operator on those rows, with ``filler`` as the eigenvalue of each unused one."""
-        matrix, unused = self.basis @ self.images.T, xp.arange(len(self.basis)) >= self.count
-        return (matrix + matrix.T) / 2 + xp.diag(unused * filler)
+    @property
+    def unused(self) -> Any:
+        """The rows of zeros."""
+        return xp.arange(len(self.basis)) >= self.count
+
+    def projected(self) -> Any:
+        """The operator on those rows."""
+        matrix = self.basis @ self.images.T
+        return (matrix + matrix.T) / 2
 
 
 def lanczos(
@@ -101,8 +106,8 @@ def leading_spectrum(
     wanted = xp.where(space.count < _room(normals), xp.where(space.complete, 1, probes), 0)
     start = np.int64(0), xp.zeros(()), state
     _, total, state = while_loop(lambda loop: loop[0] < wanted, probe, start)
-    rest, unused = total / xp.maximum(wanted, 1), xp.arange(size) >= space.count
-    values, vectors = xp.linalg.eigh(space.projected(1 + abs(space.projected(0.0)).sum()))
+    rest, matrix, unused = total / xp.maximum(wanted, 1), space.projected(), space.unused
+    values, vectors = xp.linalg.eigh(matrix + xp.diag(unused * (1 + abs(matrix).sum())))
     axes = ~unused[:, None] * (vectors.T @ space.basis)
     return Spectrum(xp.where(unused, rest, values), axes, rest), state
 

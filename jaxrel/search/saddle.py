@@ -54,7 +54,7 @@ def find_bend(slopes: Slopes, cut: Cut, here: Tangent, wanted: Any) -> tuple[Ben
         return bend._replace(is_saddle=values[0] < -margin, way_down=vectors[:, 0] @ space.basis)
 
     space, slopes = lanczos(product, slopes, normals, size, 0.02, False, may_extend)
-    matrix = space.projected(1.0)
+    matrix = space.projected() + xp.diag(1.0 * space.unused)
     # Gershgorin's bound usually rules a saddle out, which spares a batch its eigenvalues.
     bound = (2 * xp.maximum(xp.diag(matrix), 0) - abs(matrix).sum(axis=1)).min()
     bend = Bend(matrix, xp.array(False), xp.zeros(dim), is_due(space.count) & ~space.complete)
