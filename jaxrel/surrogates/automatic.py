@@ -302,7 +302,7 @@ class ModelSelection:
                 self._train(best.space, best.warp, best, process.warm_search(start, 80))
                 for start in starts
             )
-            if not turned.loss < same.loss - _RIDGE_GAIN * runs.used.sum():
+            if not turned.loss < same.loss - _RIDGE_GAIN * runs.values.sum():
                 break
             if not self._count_ridges(same.fit.process):
                 self._promised = self._rms(same) * np.exp(-_RIDGE_GAIN / 2)
@@ -334,10 +334,18 @@ class ModelSelection:
         return self._candidate(fit, space, warp)
 
     def _candidate(self, fit: Fit, space: Space, warp: Warp) -> _Candidate:
-        finite, dim = np.isfinite(self.rows.y), self._inputs.dim
-        loss = fit.loss + warp.log_units(self.rows.y[finite], self.rows.slopes[finite])
-        # Akaike's criterion charges 2 for each weight of a ridge.
-        loss += self._choices.warp_cost * (warp != IDENTITY) + 2 * dim * self._count_ridges(fit[0])
+        judged, loss = np.flatnonzero(np.isfinite(self.rows.y)), fit.loss
+        share = np.isnan(self.rows.slopes[judged]).mean()
+        if self.rows.du is not None:
+            # Only values are judged: one exact slope, as of a g that is linear in one variable,
+            # would outweigh any error in them.
+            judged, errors, precisions = self.rows.left_out(fit.process)
+            errors = errors / warp(self.rows.y[judged], np).std()
+            loss = process.left_out_loss(errors, precisions, np.ones(len(judged)))
+        loss += warp.log_units(self.rows.y[judged], self.rows.slopes[judged])
+        # Akaike's criterion charges 2 for each weight of a ridge, of which slopes bear their share.
+        loss += 2 * share * self._inputs.dim * self._count_ridges(fit.process)
+        loss += self._choices.warp_cost * (warp != IDENTITY)
         return _Candidate(fit, space, warp, np.nan_to_num(loss, nan=np.inf))
 
 

@@ -84,6 +84,22 @@ class Observations(NamedTuple):
             y = np.where(np.isnan(self.slopes) | directions.any(axis=1), y, np.nan)
         return process.pad(np.where(space, self.x, self.u), y, capacity_for(len(y)), directions)
 
+    def left_out(self, fitted: process.Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Runs, with the error and the precision of each one's value when all its rows are left out.
+
+        The run that gives its whole gradient stays in, as the trend may rest on it.
+        """
+        precision, weights = fitted.residual_precision(), np.asarray(fitted.weights)[:, 0]
+        rows = np.flatnonzero(np.diag(precision) > 0)
+        whole = self.run[np.argmin(np.isnan(self.slopes))]
+        runs = np.setdiff1d(self.run[rows[np.isnan(self.slopes[rows])]], whole)
+        errors, variances = np.zeros((2, len(runs)))
+        for i, run in enumerate(runs):
+            own = rows[self.run[rows] == run]
+            covariances = np.linalg.pinv(precision[np.ix_(own, own)], 1e-14, hermitian=True)[0]
+            errors[i], variances[i] = covariances @ weights[own], abs(covariances[0])
+        return runs, errors, 1 / variances
+
     def sample(self, size: int) -> np.ndarray | None:
         """The rows of runs from all through the design, if there are more rows than ``size``."""
         rank = np.where(np.isfinite(self.y), self.run * _GOLDEN % 1, 1.0)
