@@ -17,7 +17,7 @@ from jaxrel.sampling.draws import split
 
 
 class Account(Budget):
-    """A budget that runs what it pays for. It stands for G in `sample_until`."""
+    """A budget that runs what it pays for. It stands for G in the loops of `sampling`."""
 
     def __init__(self, key: Any, max_calls: Any, progress: bool = False) -> None:
         most = None if max_calls is None else options.count("max_calls", max_calls)
@@ -33,11 +33,12 @@ class Account(Budget):
     def calls(self) -> int:
         return int(self.tally.calls)
 
-    def can_afford(self, calls: Any) -> bool:
-        return bool(calls <= self.remaining)
+    def can_afford(self, calls: Any) -> np.bool:
+        return np.bool(calls <= self.remaining)
 
     def report(self, **figures: Any) -> None:
-        update(self.progress, self.calls, **figures)
+        """Of a figure that has a value for each point of a curve, the largest is shown."""
+        update(self.progress, self.calls, **jax.tree.map(np.max, figures))
 
     def run(self, method: Callable[..., Any], *arguments: Any, share: float = 1, **own: Any) -> Any:
         """An analysis within that share of the calls left. The caller reads its status."""

@@ -185,14 +185,13 @@ class Tracer:
         dim = len(parts[0].frame.mean)
         batch = min(max(1000 if len(points) > 1 else 250, 20 * dim), 4000)
         # Past half the cost of an analysis for each point, sharing no longer repays.
-        alone = max(ends.cost, 10_000) * max(1, DEFAULT_TARGET / self.target) ** 2
-        sizes = batch, len(points) * alone / 2
-        self.account.require(batch)
-        sample = probabilities(self.account, weigh, parts, self.target, sizes, witnesses)
+        alone = max(ends.cost, 10_000) * max(self.target, DEFAULT_TARGET) ** 2
+        arguments = weigh, parts, self.target, (batch, len(points), 0), witnesses
+        sample = probabilities(self.account, *arguments, tolerable=len(points) * alone / 2)
         return ((k, self._result(sample, column)) for column, k in enumerate(points))
 
     def _result(self, sample: Sample, column: int) -> Result:
-        met, u = sample.shortfall(self.target)[column] <= 1, sample.kept.u
+        met, u = sample.precise[column], sample.kept.u
         failures: Any = (u, None, sample.kept.weights(column), u[:, :0], np.arange(len(u)))
         return Result(
             method="importance sampling",

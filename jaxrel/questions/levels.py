@@ -1,146 +1,147 @@
 """Carry a population to a posterior, and into its failure region.
 
-Straub, Papaioannou and Betz, "Bayesian analysis of rare events". The density is φ times one factor
-for each function: a power of a likelihood, or Φ(−value/σ) for an event. The levels only find the
-regions; no estimate rests on them.
+Straub, Papaioannou and Betz, "Bayesian analysis of rare events". The levels of `sis` bring in one
+factor after another: a likelihood, or an event. They only find the regions; no estimate rests on
+them.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import log_ndtr, logsumexp, softmax
+from scipy.special import softmax
 
 from jaxrel.model.limit_state import Points
 from jaxrel.questions.account import Account
 from jaxrel.questions.proposal import Frame
+from jaxrel.runtime.compiling import compiled
+from jaxrel.sampling.draws import split
+from jaxrel.sampling.history import History
 from jaxrel.sampling.moves import ConditionalSampling, MixtureMove
 from jaxrel.sampling.population import Population
+from jaxrel.sampling.tempering import Level, sharpen
 
-# The effective share of a level's points that the next one keeps.
+# The effective share of a level's points that the next one keeps. The frame is fitted to them, so
+# it is more than in `sis`.
 _OVERLAP = 0.4
-# Twenty sensors, each ten thousand times sharper than the prior, take about 70.
-_MOST_LEVELS = 200
+# Twenty sensors, each ten thousand times sharper than the prior, take about 70 levels, which is
+# more than one history holds.
+_HISTORIES = 3
 # Up to here, proposals from a mixture are accepted often enough to carry points between modes.
 _MIXTURE_DIMENSION = 32
-# Past this, φ underflows along a line.
-_REACH = 38.0
 _CHAIN = ConditionalSampling().chain_length
 
 
 class Factor(NamedTuple):
-    """A function of standard normal points: a log likelihood, or one that is ≤ 0 in an event."""
+    """A function of standard normal points: −log likelihood, or one that is ≤ 0 in an event."""
 
     values: Callable[..., np.ndarray]
     is_event: bool
-    sharpness: float = 0.0
-    """The power of a likelihood, or 1/σ."""
-
-    @property
-    def whole(self) -> "Factor":
-        """The likelihood itself, or the event's indicator."""
-        return self._replace(sharpness=math.inf if self.is_event else 1.0)
 
     def log(self, values: np.ndarray) -> np.ndarray:
-        """The logarithm of the factor where the function has these values."""
-        if self.sharpness == 0:
-            return np.zeros(len(values))
-        if self.sharpness == math.inf:
-            return np.where(values <= 0, 0.0, -np.inf)
-        return log_ndtr(-self.sharpness * values) if self.is_event else self.sharpness * values
+        """The logarithm of the whole factor where the function has these values."""
+        return np.where(values <= 0, 0.0, -np.inf) if self.is_event else -values
 
 
-@dataclasses.dataclass(frozen=True)
-class Level:
-    """Equally weighted points of φ times the factors, with a column of values for each factor."""
+class Given(NamedTuple):
+    """Equally weighted points of φ times the factors."""
 
     u: np.ndarray
     frame: Frame
-    values: np.ndarray
+    log_density: np.ndarray
+    """Over φ, and not normalised."""
     group: Any
     factors: tuple[Factor, ...] = ()
-    spread: Any = 0.6
 
     @classmethod
-    def prior(cls, u: np.ndarray) -> "Level":
-        return cls(u, Frame.standard(u.shape[1]), u[:, :0], np.arange(len(u), dtype=np.int32))
+    def nothing(cls, u: Any) -> "Given":
+        """From independent points of the prior."""
+        rows = np.arange(len(u), dtype=np.int32)
+        return cls(u, Frame.standard(u.shape[1]), np.zeros(len(u)), rows)
 
-    def given(self, account: Account, factor: Factor, span: Any = None) -> "Level | None":
-        """The level with one more whole factor, or None if no point of it was found.
+    def also(self, key: jax.Array, factor: Factor, span: Any = None) -> "Given | None":
+        """The points with one more factor, or None if the levels did not reach it.
 
         With ``span``, the directions that the factor can narrow, the frame follows the points.
         """
-        values = np.column_stack([self.values, factor.values(self.u)])
-        level = dataclasses.replace(self, values=values, factors=(*self.factors, factor))
-        for _ in range(_MOST_LEVELS):
-            factor, own = level.factors[-1], level.values[:, -1]
-            sharper = _sharpened(factor, own)
-            if sharper is None or np.linalg.norm(level.u.mean(axis=0)) > _REACH:
-                return None
-            steps = sharper.log(own) - factor.log(own)
-            frame = level.frame if span is None else _whitening(level.u, softmax(steps), span)
-            level = dataclasses.replace(level, frame=frame, factors=(*self.factors, sharper))
-            level = level._moved(account, steps)
-            if sharper == factor.whole:
-                return level
-        return None
+        G, unlimited = _InFrame(self.frame, self.factors, factor), Account(key, None)
 
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        """log of the density over φ, not normalised."""
-        return sum(map(Factor.log, self.factors, values.T), np.zeros(len(values)))
+        def renew(
+            key: jax.Array, account: Any, before: Population, logs: Any, target: Any
+        ) -> tuple:
+            if span is not None:
+                u, weights = (np.asarray(part, np.float64) for part in (before.points.u, logs))
+                G.frame = _whitening(u, softmax(weights), span)
+            return G.moved(key, before, logs, target), np.zeros(len(logs)), account
 
-    def observe(self, v: Any, active: Any = None) -> tuple[Points, "Level"]:
-        """The G of a move, which works in the frame and is given its log target as the value."""
+        points: Any = (self.u, factor.values(self.u), self.log_density)
+        population = Population.of(Points(*points))._replace(group=self.group)
+        level = Level.first(population, _OVERLAP, not factor.is_event)
+        for _ in range(_HISTORIES):
+            level, _ = sharpen(unlimited.key(), unlimited, level, _OVERLAP, renew)
+            level, logs, arrived = _taken_up(level)
+        if not arrived:
+            return None
+        last = renew(unlimited.key(), None, level.population, logs, _Whole(level.target))[0]
+        u, values, log_density = last.points
+        factors = (*self.factors, factor)
+        return Given(u, G.frame, log_density + factor.log(values), last.group, factors)
+
+
+class _InFrame:
+    """The G of a move, which works in the frame's coordinates."""
+
+    def __init__(self, frame: Frame, whole: tuple[Factor, ...], growing: Factor) -> None:
+        self.frame, self._whole, self._growing = frame, whole, growing
+
+    def moved(self, key: jax.Array, population: Population, logs: Any, target: Any) -> Population:
+        """The next level. Its points' ``components`` are the log density of the whole factors."""
+        population = population._replace(points=self._inward(*population.points))
+        local, dim = ConditionalSampling(), len(self.frame.mean)
+        moves = MixtureMove() if dim <= _MIXTURE_DIMENSION else local, local
+        for move, own in zip(moves, split(key), strict=True):
+            population, _ = move.advance(own, self, population, logs, _Beside(target))
+            logs = np.zeros(len(logs))
+        v, values, log_density = (np.asarray(part, np.float64) for part in population.points)
+        points: Any = (self.frame.outward(v), values[:, 0], log_density)
+        return population._replace(points=Points(*points))
+
+    def observe(self, v: Any, active: Any = None) -> tuple[Points, "_InFrame"]:
         u = self.frame.outward(v)
-        return self._points(u, np.column_stack([f.values(u) for f in self.factors])), self
+        log_density = sum((own.log(own.values(u)) for own in self._whole), np.zeros(len(u)))
+        return self._inward(u, self._growing.values(u), log_density), self
 
-    def _points(self, u: np.ndarray, values: np.ndarray) -> Points:
+    def _inward(self, *points: Any) -> Points:
+        u, values, log_density = (np.asarray(part, np.float64) for part in points)
         v = self.frame.inward(u)
-        return Points(v, self.log_density(values) + self.frame.log_ratio(u, v), values)  # type: ignore[arg-type]
-
-    def _moved(self, account: Account, log_weights: Any) -> "Level":
-        population = Population.of(self._points(self.u, self.values))
-        population = population._replace(group=self.group, spread=self.spread)
-        first = MixtureMove() if self.u.shape[1] <= _MIXTURE_DIMENSION else ConditionalSampling()
-        for move in (first, ConditionalSampling()):
-            population, _ = move.advance(account.key(), self, population, log_weights, _itself)
-            log_weights = np.zeros(len(self.u))
-        v, _, values = population.points
-        moved: Any = {"u": self.frame.outward(v), "values": np.asarray(values, np.float64)}
-        return dataclasses.replace(self, **moved, group=population.group, spread=population.spread)
+        both: Any = np.column_stack([values, log_density + self.frame.log_ratio(u, v)])
+        return Points(v, both, log_density)  # type: ignore[arg-type]
 
 
-def _itself(value: Any) -> Any:
-    return value
+class _Beside(NamedTuple):
+    """A level's factor of the first column of values, times what the second holds."""
+
+    target: Any
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        return self.target(values[:, 0]) + values[:, 1]
 
 
-def _sharpened(factor: Factor, values: np.ndarray) -> Factor | None:
-    """The next factor, by the overlap of its weights; None where the values show no way on."""
-    now, sizes = factor.log(values), np.abs(values[np.isfinite(values) & (values != 0)])
+class _Whole(NamedTuple):
+    target: Any
 
-    def excess(other: Factor) -> float:
-        steps = other.log(values) - now
-        if np.isneginf(steps).all():
-            return -_OVERLAP
-        return math.exp(2 * logsumexp(steps) - logsumexp(2 * steps)) / len(steps) - _OVERLAP
+    def __call__(self, values: jax.Array) -> jax.Array:
+        return self.target.whole(values)
 
-    def after(log_step: float) -> Factor:
-        return factor._replace(sharpness=factor.sharpness + math.exp(log_step))
 
-    if excess(factor.whole) >= 0:
-        return factor.whole
-    if len(sizes):
-        # Outside these bounds the factor is all but unchanged, or all but whole.
-        low = -math.log(sizes.max()) - 12
-        high = 12 - math.log(sizes.min()) if factor.is_event else math.log(1 - factor.sharpness)
-        if low < high and excess(after(low)) > 0 > excess(after(high)):
-            return after(brentq(lambda step: excess(after(step)), low, high, xtol=1e-2))
-        if low < high and excess(after(low)) > -_OVERLAP and not factor.sharpness:
-            return after(low)  # It only drops the points that have no finite value.
-    return factor.whole if excess(factor.whole) > -_OVERLAP else None
+@compiled
+def _taken_up(level: Level) -> tuple[Level, jax.Array, jax.Array]:
+    """The level with room for more; its weights for the whole factor, and whether they serve."""
+    arrived = level.overlap(level.log_failed) >= _OVERLAP
+    renewed = level._replace(history=History.empty()).judged(_OVERLAP)
+    return renewed, level.reweight(level.log_failed)[0], arrived
 
 
 def _whitening(u: np.ndarray, weights: np.ndarray, span: np.ndarray) -> Frame:

@@ -1,24 +1,24 @@
-"""The probabilities of several events from one importance sample, each to the target."""
+"""The fresh sample of `sis`, for several events at once and under any likelihood."""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
 from jaxrel.questions.account import Account
 from jaxrel.questions.proposal import Part, draw, log_weights, systematic
 from jaxrel.runtime.compiling import compiled
-from jaxrel.sampling.mixture_fit import ROWS_A_DIMENSION, truncated
+from jaxrel.sampling.goal import Plan
+from jaxrel.sampling.importance import Estimates, FreshSample, Known, Stage
 from jaxrel.sampling.moments import Moments
-from jaxrel.sampling.until import sample_until
+from jaxrel.sampling.population import take
+from jaxrel.sampling.reservoir import Reservoir
+from jaxrel.sampling.until import WeightedSample
 
-# As in `FreshSample`: with fewer effective draws, the error of the error is over a tenth.
-_FEWEST_EFFECTIVE = 50
-# Each doubles its trial. A fit repays when the draws still needed are a few times a trial.
-_REFITS, _REPAYS = 3, 4
 # The failure samples have up to so many rows, and 32 MB.
 _KEPT_ROWS, _KEPT_ELEMENTS = 20_000, 2**22
 
@@ -26,11 +26,11 @@ _KEPT_ROWS, _KEPT_ELEMENTS = 20_000, 2**22
 class Draws(NamedTuple):
     """Points, with their weights and a column for each event."""
 
-    u: np.ndarray
-    log_weights: np.ndarray
-    values: np.ndarray
+    u: Any
+    log_weights: Any
+    values: Any
     """At most 0 where an event occurs."""
-    notes: np.ndarray
+    notes: Any
     """Columns that the caller keeps beside them."""
 
     def weights(self, event: int) -> np.ndarray:
@@ -54,24 +54,44 @@ class Witness(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The estimates from one proposal."""
+    """Some of the draws, and for each event its estimate and whether that met the target."""
 
-    parts: Sequence[Part]
-    kept: Any = None
-    moments: Any = None
-    size: int = 0
-    log_pf: Any = -np.inf
-    cov: Any = np.inf
-    dof: Any = 1.0
-    effective: Any = 0.0
+    kept: Draws
+    log_pf: Any
+    cov: Any
+    dof: Any
+    effective: Any
+    precise: Any
 
-    def shortfall(self, target: float) -> np.ndarray:
-        """For each event, the factor by which the sample must grow."""
-        few = _FEWEST_EFFECTIVE / np.maximum(self.effective, 1e-3)
-        return np.maximum((self.cov / target) ** 2, few)
 
-    def figures(self) -> dict[str, Any]:
-        return {"cov": np.max(self.cov)}
+class _Events(FreshSample):
+    """Its terms have a row for each event, and then one for each complement."""
+
+    normalised: bool = True
+
+    def add(self, key: jax.Array, sample: WeightedSample, batch: Draws) -> WeightedSample:
+        """Safe draws are kept too, since a derivative needs both sides of an edge."""
+        occurs = batch.values.T <= 0
+        terms = jnp.where(jnp.vstack([occurs, ~occurs]), batch.log_weights, -jnp.inf)
+        return sample.add(key, batch, jnp.zeros(len(batch.u)), terms)
+
+    def read(self, moments: Moments, cov: jax.Array) -> Estimates:
+        """If the measure is normalised, a likely event is measured against its complement."""
+        halves = [jnp.split(part, 2) for part in super().read(moments, cov)]
+        own, rest = map(Estimates._make, zip(*halves, strict=True))
+        log_share = -jnp.logaddexp(0, rest.log_pf - own.log_pf.clip(-1e4))
+        cov = -jnp.expm1(log_share) * jnp.hypot(own.cov, jnp.minimum(rest.cov, 1.0))
+        as_share = Estimates(log_share, cov, jnp.minimum(own.dof, rest.dof), own.effective)
+        likely = self.normalised & (own.log_pf > -math.log(2))
+        return jax.tree.map(lambda a, b: jnp.where(likely, a, b), as_share, own)
+
+    @compiled
+    def empty(self, known: Known, plan: Plan, columns: tuple[int, int]) -> Stage:
+        """The first proposal is no trial: it was made from analyses or levels."""
+        shapes = known.u.shape[1:], (), columns[:1], columns[1:]
+        example = Draws(*(jnp.zeros((plan.n, *shape)) for shape in shapes))
+        sample = WeightedSample.empty(example, plan.batches_kept)
+        return self.blank(0, sample._replace(moments=Moments.empty(2 * columns[0])), known)
 
 
 def probabilities(
@@ -79,96 +99,59 @@ def probabilities(
     weigh: Callable[[np.ndarray, np.ndarray], Draws],
     parts: Sequence[Part],
     target: float,
-    sizes: tuple[int, float],
-    witnesses: Sequence[Witness] = (),
-    normalised: bool = True,
+    sizes: tuple[int, int, int],
+    witnesses: Sequence[Witness],
+    **fields: Any,
 ) -> Sample:
-    """Try the proposal, fit it again while that helps, and sample the best one.
+    """Sample the proposal, beside a fit to its own draws if it proves inefficient.
 
-    ``weigh(u, log φ/q)`` evaluates a batch. ``sizes`` are a batch, and the most draws worth making.
-    If the measure is ``normalised``, a likely event is measured against its complement.
+    ``weigh(u, log φ/q)`` evaluates a batch. ``sizes`` are its rows, events and notes.
     """
-    batch, most = sizes
+    frame, (batch, events, notes) = parts[0].frame, sizes
+    dim, total = len(frame.mean), sum(part.share for part in parts)
+    # A fit takes more draws for each dimension, and so repays only a worse proposal.
+    fresh = _Events(efficient=max(FreshSample.efficient, 1.0 * dim), **fields)
+    rows = min(_KEPT_ROWS, _KEPT_ELEMENTS // max(dim, events))
+    plan = Plan(batch, -(-rows // batch), target, np.False_)
+    known, log_density = _known(witnesses, dim)
 
-    def grown(sample: Sample, unfinished: Callable[[Sample], Any]) -> Sample:
-        seen = [(w.event, log_weights(sample.parts, w.u) + w.log_density) for w in witnesses]
+    def propose(key: jax.Array, before: Stage) -> tuple[Sequence[Part], np.ndarray]:
+        proposal = parts
+        if int(before.number) and np.isfinite(log_pf := np.asarray(before.estimates.log_pf)).any():
+            kept = jax.device_get(before.sample.kept)
+            lessons = kept.particles.u, _lessons(kept, log_pf)
+            u, logs, group = fresh.teaching(known, before.missed, *lessons)
+            proposal = [Part.fitted(key, 3 * total, u, softmax(logs), group, frame), *parts]
+        return proposal, log_weights(proposal, known.u) + log_density
 
-        def add_batch(key: jax.Array, sample: Sample, account: Account) -> tuple[Sample, Account]:
-            u = draw(key, sample.parts, batch)
-            return _with(sample, weigh(u, log_weights(sample.parts, u)), seen, normalised), account
+    def weighed(key: jax.Array, account: Account, proposal: Any) -> tuple[Draws, Account]:
+        u = draw(key, proposal, batch)
+        return weigh(u, log_weights(proposal, u)), account
 
-        arguments = (account.key(), account, sample, add_batch)
-        return sample_until(*arguments, lambda sample, _: unfinished(sample), batch)[0]
-
-    def needs(sample: Sample) -> float:
-        """The draws for the worst event, but no more than would be made."""
-        return float(min(sample.size * np.max(sample.shortfall(target)), most))
-
-    def variance(sample: Sample) -> float:
-        return float(sample.size * np.mean(np.minimum(sample.cov, 1.0) ** 2))
-
-    best = grown(Sample(parts), lambda sample: sample.size == 0)
-    for refit in range(_REFITS):
-        size, teaching = batch << refit, _teaching(best)
-        # A fit to fewer rows is seldom better than the proposal that they came from.
-        trial_size = max(2 * size, ROWS_A_DIMENSION * len(parts[0].frame.mean))
-        if needs(best) <= _REPAYS * trial_size or not teaching.any():
-            break
-        rows, total = np.arange(len(teaching)), sum(part.share for part in parts)
-        fitted = Part.fitted(account.key(), 3 * total, best.kept.u, teaching, rows, parts[0].frame)
-        trial = grown(Sample([fitted, *parts]), lambda sample, size=2 * size: sample.size < size)  # type: ignore[misc]
-        if not trial.size or variance(trial) > variance(best):
-            # Draws that were chosen for their small variance would run low.
-            best = Sample(best.parts) if account.can_afford(4 * size) else best
-            break
-        best = trial
-    return grown(best, lambda s: s.size < most and np.any(s.shortfall(target) > 1))
-
-
-def _with(sample: Sample, new: Draws, seen: list, normalised: bool) -> Sample:
-    occurs = new.values.T <= 0
-    terms = np.where(np.vstack([occurs, ~occurs]), new.log_weights, -np.inf)
-    moments, figures = _summed(sample.moments, terms)
-    (log_pf, log_rest), (cov, rest_cov), (dof, rest_dof), (effective, _) = (
-        np.asarray(part, np.float64).reshape(2, -1) for part in figures
+    account.require(batch)
+    blank = fresh.empty(known, plan, (events, notes))
+    stage, _ = fresh.sample(account.key(), account, known, blank, plan, (propose, weighed))
+    kept, found = jax.tree.map(
+        lambda part: np.asarray(part, np.float64), (stage.sample.kept, stage.estimates)
     )
-    size, kept = sample.size + len(new.u), sample.kept or new
-    if 0 < sample.size < min(_KEPT_ROWS, _KEPT_ELEMENTS // max(new.u.shape[1], len(occurs))):
-        kept = Draws(*map(np.concatenate, zip(kept, new, strict=True)))
-    # What the witnesses show of the weights' tail holds for their neighbours too.
-    floors = [_witnessed_cov(logs - log_pf[event], size) for event, logs in seen]
-    cov = np.maximum(cov, max(floors, default=0.0))
-    if normalised:
-        likely, log_share = log_pf > -math.log(2), -np.logaddexp(0, log_rest - log_pf.clip(-1e4))
-        ratio_cov = -np.expm1(log_share) * np.hypot(cov, np.minimum(rest_cov, 1.0))
-        log_pf, cov = np.where(likely, log_share, log_pf), np.where(likely, ratio_cov, cov)
-        dof = np.where(likely, np.minimum(dof, rest_dof), dof)
-    return Sample(sample.parts, kept, moments, size, log_pf, cov, dof, effective)
+    filled = take(kept.particles, np.isfinite(kept.log_weights))
+    return Sample._make((filled, *found, fresh.is_precise(found, target)))
 
 
-@compiled
-def _summed(moments: Moments | None, terms: Any) -> tuple[Moments, tuple]:
-    def one(moments: Any, terms: jax.Array) -> tuple[Moments, tuple]:
-        moments = (moments or Moments.empty()).add(terms)
-        return moments, (moments.log_mean, moments.cov, moments.dof, moments.effective)
-
-    return jax.vmap(one)(moments, terms)
-
-
-def _witnessed_cov(log_terms: np.ndarray, size: int) -> float:
-    """The check of `FreshSample`: a share that the sample is too thin to reach is an error."""
-    influence = np.exp(np.minimum(log_terms - math.log(size), 0.0))
-    reached = influence < 0.25
-    return math.sqrt(max(np.mean(influence * reached) - 1 / size, 0) + np.mean(~reached) ** 2)
+def _known(witnesses: Sequence[Witness], dim: int) -> tuple[Known, np.ndarray]:
+    """The witnesses' points, and the measure's log density at each. With none, one of no weight."""
+    listed = witnesses or [Witness(0, np.zeros((1, dim)))]
+    sizes = np.array([len(own.u) for own in listed])
+    source = np.repeat(np.arange(len(listed)), sizes)
+    weights = (source == np.arange(len(listed))[:, None]) / sizes[:, None] * bool(witnesses)
+    event, group = np.array([own.event for own in listed])[source], np.arange(len(source))
+    u = np.concatenate([own.u for own in listed])
+    log_density = np.concatenate([np.zeros(len(own.u)) + own.log_density for own in listed])
+    return Known(u, weights, group.astype(np.int32), sizes > 0, event), log_density
 
 
-def _teaching(sample: Sample) -> np.ndarray:
-    """Weights toward the proposal with the least sum of the events' squared errors."""
-    if not sample.size:
-        return np.zeros(0)
-    kept, seen = sample.kept, np.isfinite(sample.log_pf)
-    logs = kept.log_weights[:, None] - np.where(seen, sample.log_pf, np.inf)
-    logs = np.logaddexp.reduce(2 * np.where(kept.values <= 0, logs, -np.inf), axis=1) / 2
-    if not np.isfinite(logs).any():
-        return np.zeros(0)
-    return softmax(np.asarray(truncated(logs, kept.u.shape[1]), np.float64))
+def _lessons(kept: Reservoir, log_pf: np.ndarray) -> np.ndarray:
+    """Log weights toward the proposal with the least sum of the events' squared errors."""
+    draws = kept.particles
+    logs = (kept.log_weights + draws.log_weights)[:, None] - np.nan_to_num(log_pf, neginf=np.inf)
+    return np.logaddexp.reduce(2 * np.where(draws.values <= 0, logs, -np.inf), axis=1) / 2

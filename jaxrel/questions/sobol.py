@@ -20,9 +20,10 @@ from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.questions.account import Account
 from jaxrel.questions.curve import Curve
-from jaxrel.questions.proposal import Part, draw, systematic
+from jaxrel.questions.proposal import systematic
 from jaxrel.questions.update import Updated
 from jaxrel.result import Outcome, Result
+from jaxrel.sampling.draws import normal
 
 # In standard deviations. Where one variable decides failure, the bias is then under β / 400.
 _BIN = 0.01
@@ -160,8 +161,8 @@ def sobol(
         if len(own) == 1:
             found[0, i] = (_overlap(u[:, own[0]], weights, batch, log_pf) - 1) / safe + 1
             floors[0, i] = found[0, i, 0] * float(sampled.cov) / safe
-    rows, prior = systematic(weights, n), Part.normals(1.0, np.zeros((1, G.dim)), np.ones(1))
-    fresh, signs = draw(account.key(), [prior], n), np.sign(weights[rows])
+    rows, fresh = systematic(weights, n), np.asarray(normal(account.key(), (n, G.dim)))
+    signs = np.sign(weights[rows])
     for is_total, i in jobs:
         inside = np.isin(np.arange(G.dim), members[i])
         saved = np.asarray(values(np.where(inside == is_total, fresh, u[rows]))) > 0

@@ -23,14 +23,15 @@ from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.problem import Problem
 from jaxrel.model.restated import Relay, uses_surrogate
 from jaxrel.questions.account import Account
-from jaxrel.questions.levels import Factor, Level, informed_span, population_size
+from jaxrel.questions.levels import Factor, Given, informed_span, population_size
 from jaxrel.questions.probabilities import Draws, Sample, Witness, probabilities
-from jaxrel.questions.proposal import Frame, Part, draw, systematic
+from jaxrel.questions.proposal import Frame, Part, systematic
 from jaxrel.questions.update_gradient import attach_posterior_gradient
 from jaxrel.result import FailureSample, Result
 from jaxrel.runtime.progress import shows_progress
-from jaxrel.sampling.checked import TOLERABLE
+from jaxrel.sampling.draws import normal
 from jaxrel.sampling.goal import DEFAULT_TARGET
+from jaxrel.sampling.importance import FreshSample
 from jaxrel.status import Status
 
 # The covariance of the posterior is a dense matrix.
@@ -192,9 +193,13 @@ class _Belief:
         self, account: Account, data: dict[str, LimitState], dim: int, target: float
     ) -> None:
         self.account, self._data = account, data
-        self._factors = [Factor(functools.partial(self._at, n), n == "observed") for n in data]
+        factors = {
+            "observed": Factor(lambda u: self._at("observed", u), True),
+            "log_likelihood": Factor(lambda u: -self._at("log_likelihood", u), False),
+        }
+        self._factors = [factors[name] for name in data]
         self._prior = Part.normals(0.03, np.zeros((1, dim)), np.ones(1))
-        points = draw(account.key(), [self._prior], max(64, min(2 * dim, 512)))
+        points = normal(account.key(), (max(64, min(2 * dim, 512)), dim))
         self._span = informed_span([_gradients(part, points) for part in data.values()], dim)
         self._batch = population_size(len(self._span))
         self.level = self._given_data(self._first_level())
@@ -210,13 +215,13 @@ class _Belief:
         lead to a mode that has little of the posterior and most of its pf.
         """
         assert self.level is not None
-        found = [self.level.given(account, Factor(G, True))]
+        found = [self.level.also(account.key(), Factor(G, True))]
         if account.can_afford(4 * account.calls):
-            found.append(self._given_data(self._first_level().given(account, Factor(G, True))))
+            found.append(self._given_data(self._first_level().also(account.key(), Factor(G, True))))
         levels = [level for level in found if level is not None]
         parts = [self._fitted(share, own) for share, own in zip((6, 3), levels, strict=False)]
         scale = self.evidence.log_pf[0]
-        witnesses = [Witness(0, own.u, own.log_density(own.values) - scale) for own in levels[:1]]
+        witnesses = [Witness(0, own.u, own.log_density - scale) for own in levels[:1]]
         return self._sample(account, G, parts + self.parts, _FAILURE_SHARE * target, witnesses)
 
     @property
@@ -242,15 +247,15 @@ class _Belief:
             raise ModelError("log_likelihood returned +inf: give each measurement an error")
         return values
 
-    def _first_level(self) -> Level:
-        return Level.prior(draw(self.account.key(), [self._prior], self._batch))
+    def _first_level(self) -> Given:
+        return Given.nothing(normal(self.account.key(), (self._batch, self._span.shape[1])))
 
-    def _given_data(self, level: Level | None) -> Level | None:
+    def _given_data(self, level: Given | None) -> Given | None:
         for factor in self._factors:
-            level = level and level.given(self.account, factor, self._span)
+            level = level and level.also(self.account.key(), factor, self._span)
         return level
 
-    def _fitted(self, share: float, level: Level) -> Part:
+    def _fitted(self, share: float, level: Given) -> Part:
         frame = self.level.frame  # type: ignore[union-attr]
         return Part.fitted(
             self.account.key(), share, level.u, np.ones(len(level.u)), level.group, frame
@@ -270,12 +275,12 @@ class _Belief:
 
         # With no level in the event, more draws would not find it either.
         lost = self.level is None or (G is not None and not witnesses)
-        sizes = self._batch, self._batch if lost else min(TOLERABLE / target**2, 10**7)
-        account.require(self._batch)
-        return probabilities(account, weigh, parts, target, sizes, witnesses, G is not None)
+        fields: Any = {"refits": 1, "tolerable": 0.0} if lost else {}
+        arguments = weigh, parts, target, (self._batch, 1, 2), witnesses
+        return probabilities(account, *arguments, normalised=G is not None, **fields)
 
 
-def _gradients(limit_state: LimitState, u: np.ndarray) -> np.ndarray | None:
+def _gradients(limit_state: LimitState, u: jax.Array) -> np.ndarray | None:
     return differentiator(limit_state) and np.asarray(gradients_at(limit_state, u), np.float64)  # type: ignore[return-value]
 
 
@@ -323,7 +328,8 @@ def _result(
     evidence, log_pf = belief.evidence, sample.log_pf[0]
     # A likely event was measured against its complement, in which the evidence cancels.
     cov = math.hypot(sample.cov[0], evidence.cov[0] * (not log_pf > -math.log(2)))
-    imprecise = cov > target or min(sample.effective[0], evidence.effective[0]) < 50
+    fewest = FreshSample.fewest_effective
+    imprecise = cov > target or min(sample.effective[0], evidence.effective[0]) < fewest
     troubles = {
         Status.DATA_CONFLICT: belief.is_surprising or math.isnan(log_pf),
         Status.NO_FAILURE: log_pf == -math.inf,
@@ -342,12 +348,12 @@ def _result(
         "n_data_calls": belief.account.calls,
     }
     u, prior_u, inputs = sample.kept.u, evidence.kept.u, G.inputs
-    rows: Any = np.arange(len(u))
     x = inputs if inputs.fields else inputs.from_normal(u)
+    failures: Any = (u, x, sample.kept.weights(0), u[:, :0], np.arange(len(u)))
     return Updated(
         method="update",
         tally=account.closed(G.dim),
         **jax.device_put(numbers),
-        failures=FailureSample(u, x, sample.kept.weights(0), u[:, :0], rows),
+        failures=FailureSample(*failures),
         posterior=Posterior(prior_u, inputs.from_normal(prior_u), evidence.kept.weights(0)),
     )

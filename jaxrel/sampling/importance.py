@@ -1,4 +1,4 @@
-"""The estimate of SIS and cross-entropy: a fresh importance sample from a defended mixture.
+"""A fresh importance sample from a defended mixture: the estimate of SIS and of cross-entropy.
 
 However the levels fared, its terms are independent and unbiased. Their sample variance cannot see
 a region that the proposal misses, so the error is also measured on failures found before.
@@ -6,6 +6,7 @@ a region that the proposal misses, so the error is also measured on failures fou
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,7 @@ from jaxrel.sampling.goal import Plan
 from jaxrel.sampling.history import SimulationResult
 from jaxrel.sampling.mixture import Mixture
 from jaxrel.sampling.mixture_fit import fit_proposal, truncated
+from jaxrel.sampling.moments import Moments
 from jaxrel.sampling.moves import draw_weighted
 from jaxrel.sampling.population import log_indicator, normalised, relative
 from jaxrel.sampling.tempering import Level
@@ -33,28 +35,41 @@ from jaxrel.sampling.until import WeightedSample, sample_until
 from jaxrel.status import Status, first_status
 
 
-class _Known(NamedTuple):
-    """Failures found before; ``weights`` has a row for the last level and one for the search."""
+class Known(NamedTuple):
+    """Failures found before, with a row of ``weights`` for each way in which they were found."""
 
-    u: jax.Array
-    weights: jax.Array
-    group: jax.Array
+    u: Any
+    weights: Any
+    group: Any
+    faithful: Any
+    """Which rows follow the density of failure, as a level's does and a search's does not."""
+    event: Any = 0
+    """Which of the sample's events each point belongs to."""
 
 
-class _Stage(NamedTuple):
+class Estimates(NamedTuple):
+    """Of each event."""
+
+    log_pf: Any
+    cov: Any
+    dof: Any
+    effective: Any
+
+
+class Stage(NamedTuple):
     """The sample from one proposal. Stage 0 is a trial, which only teaches the next."""
 
-    number: jax.Array
+    number: Any
     sample: WeightedSample
-    cov: jax.Array
+    estimates: Estimates
     variance: jax.Array
-    """The relative variance of one draw."""
+    """The relative variance of one draw, for the worst event."""
     precise: jax.Array
     missed: jax.Array
     """The known failures that lie where the sample is too thin to see."""
 
     def figures(self) -> dict[str, jax.Array]:
-        return self.sample.figures() | {"cov": self.cov}
+        return self.sample.figures() | {"cov": self.estimates.cov}
 
 
 class FreshSample(eqx.Module):
@@ -88,15 +103,44 @@ class FreshSample(eqx.Module):
         lenient = dataclasses.replace(G, strict=np.False_)
         explored, lenient = self.exploration.search(search_key, lenient, n, beta, can_search)
         G = G.with_tally(lenient.tally)
-        known, blank, any_known = peek(_known_failures(level, explored, plan.batches_kept))
-        last = self.refits - 1 * plan.one_pass
+        known, blank, any_known = peek(_known_failures(self, level, explored, plan.batches_kept))
+
+        def propose(key: jax.Array, before: Stage) -> tuple[Mixture, jax.Array]:
+            points, log_weights = before.sample.kept
+            fitted = fit_proposal(key, *self.teaching(known, before.missed, points.u, log_weights))
+            return _adopt(fitted, common, known)
+
+        def weigh(key: jax.Array, G: Any, proposal: Mixture) -> tuple[tuple, Any]:
+            u, log_weights, active = draw_weighted(key, proposal, n, log_guess)
+            points, G = G.observe(u, active)
+            return (points, log_weights), G
+
+        stage, G = self.sample(key, G, known, blank, plan, (propose, weigh), any_known)
+        return _conclude(stage, level, log_guess, level_cov, G.can_afford(n), G.tally), G
+
+    def sample(
+        self,
+        key: jax.Array,
+        G: Any,
+        known: Known,
+        blank: Stage,
+        plan: Plan,
+        steps: tuple[Callable, Callable],
+        wanted: Any = True,
+    ) -> tuple[Stage, Any]:
+        """The last of the stages that follow ``blank``, and the new G.
+
+        Of the ``steps``, ``propose(key, stage before)`` gives a proposal and the log terms that it
+        would give the known failures, and ``weigh(key, G, proposal)`` a batch and the new G.
+        """
+        (propose, weigh), n, last = steps, plan.n, self.refits - 1 * plan.one_pass
 
         def needs_proposal(state: tuple) -> Any:
             _, stage, G = state
             unfinished = (stage.number < 1) | ~stage.precise
-            return unfinished & (stage.number < last) & G.can_afford(n) & any_known
+            return unfinished & (stage.number < last) & G.can_afford(n) & wanted
 
-        def needs_batch(stage: _Stage, G: CountedLimitState) -> Any:
+        def needs_batch(stage: Stage, G: Any) -> Any:
             batches, variance = stage.sample.batches, stage.variance
             last_resort = (stage.number == last) & (variance <= self.tolerable)
             on_trial = 2 * batches < 1 << stage.number
@@ -106,51 +150,69 @@ class FreshSample(eqx.Module):
 
         def run_stage(state: tuple) -> tuple:
             (key, fit_key, stage_key), (_, before, G) = split(state[0], 3), state
-            fitted = fit_proposal(fit_key, *self._teaching(known, before))
-            proposal, known_log_weights, number = _adopt(fitted, common, known, before.number)
+            proposal, known_log_terms = propose(fit_key, before)
 
-            def add_batch(key: jax.Array, stage: _Stage, G: Any) -> tuple[_Stage, Any]:
+            def add_batch(key: jax.Array, stage: Stage, G: Any) -> tuple[Stage, Any]:
                 draw_key, keep_key = split(key)
-                u, log_weights, active = draw_weighted(draw_key, proposal, n, log_guess)
-                points, G = G.observe(u, active)
-                batch, check = (keep_key, points, log_weights), (known.weights, known_log_weights)
-                return self._with_batch(stage, batch, check, plan.target_cov), G
+                batch, G = weigh(draw_key, G, proposal)
+                check = known._replace(u=None, group=None), known_log_terms
+                return self._with_batch(keep_key, stage, batch, check, plan.target_cov), G
 
-            start = blank._replace(number=number)
+            start = blank._replace(number=peek(before.number) + 1)
             return key, *sample_until(stage_key, G, start, add_batch, needs_batch, n)
 
-        _, stage, G = while_loop(needs_proposal, run_stage, (key, blank, G))
-        return _conclude(stage, level, log_guess, level_cov, G.can_afford(n), G.tally), G
+        return while_loop(needs_proposal, run_stage, (key, blank, G))[1:]
+
+    def blank(self, number: int, sample: WeightedSample, known: Known) -> Stage:
+        """A stage with an empty sample. Use it in a step."""
+        estimates, unmet = self.read(sample.moments, sample.moments.cov), jnp.zeros((), bool)
+        missed = jnp.zeros_like(known.group, bool)
+        return Stage(sample.batches + number, sample, estimates, estimates.cov.max(), unmet, missed)
+
+    def add(self, key: jax.Array, sample: WeightedSample, batch: Any) -> WeightedSample:
+        """The sample with a batch that ``weigh`` gave: here points, and their log φ/q."""
+        points, log_weights = batch
+        return sample.add(key, points, log_weights + log_indicator(points.value <= 0))
+
+    def read(self, moments: Moments, cov: jax.Array) -> Estimates:
+        """What the means of the terms, which have these errors, say of the events."""
+        return Estimates(moments.log_mean, cov, moments.dof, moments.effective)
 
     @compiled
-    def _teaching(self, known: _Known, before: _Stage) -> tuple[jax.Array, ...]:
+    def teaching(self, known: Known, missed: Any, u: Any, log_weights: Any) -> tuple:
         """The known failures together with those of the stage before: points, weights, groups."""
-        of_level, of_search, of_stage, of_missed = self.shares
-        dim, (points, log_weights) = known.u.shape[1], before.sample.kept
-        missed = normalised(before.missed * known.weights.sum(axis=0))
+        (of_level, of_search, of_stage, of_missed), dim = self.shares, u.shape[1]
+        missed = normalised(missed * known.weights.sum(axis=0))
         # A lone missed point would only be memorised, which would hide it from the check.
         missed = jnp.minimum(of_missed * missed, 0.1 / dim)
-        old = of_level * known.weights[0] + of_search * known.weights[1] + missed
+        old = jnp.where(known.faithful, of_level, of_search) @ known.weights + missed
         new = of_stage * normalised(relative(truncated(log_weights, dim)))
         group = jnp.concatenate([known.group, len(old) + jnp.arange(len(new), dtype=jnp.int32)])
-        return jnp.concatenate([known.u, points.u]), jnp.log(jnp.concatenate([old, new])), group
+        return jnp.concatenate([known.u, u]), jnp.log(jnp.concatenate([old, new])), group
 
     @compiled
-    def _with_batch(self, stage: _Stage, batch: tuple, check: tuple, target_cov: Any) -> _Stage:
+    def _with_batch(
+        self, key: jax.Array, stage: Stage, batch: Any, check: tuple, target_cov: Any
+    ) -> Stage:
         """The mean weight of points that follow φ given failure is pf (1 + variance of one draw).
 
         The share of the known failures that the sample cannot reach counts as an error of its own.
+        What one event's failures show of the weights' tail is taken to hold for the others too.
         """
-        (key, points, log_weights), (known_weights, known_log_weights) = batch, check
-        sample = stage.sample.add(key, points, log_weights + log_indicator(points.value <= 0))
-        moments = sample.moments
-        influence = jnp.exp(known_log_weights - moments.log_mean) / moments.n_terms
+        sample, (known, log_terms) = self.add(key, stage.sample, batch), check
+        moments, n = sample.moments, sample.moments.n_terms
+        influence = jnp.exp(log_terms - moments.log_mean.ravel()[known.event]) / n
         missed = ~(influence < 0.25)
-        variance = known_weights[0] @ jnp.where(missed, 0.0, influence) - 1 / moments.n_terms
-        unseen = jnp.max(known_weights @ missed.astype(float))
-        cov = jnp.sqrt(jnp.maximum(moments.cov**2, variance) + unseen**2)
-        precise = (cov <= target_cov) & (moments.effective >= self.fewest_effective)
-        return _Stage(stage.number, sample, cov, cov**2 * moments.n_terms, precise, missed)
+        variance = jnp.max(known.faithful * (known.weights @ jnp.where(missed, 0.0, influence)))
+        unseen = jnp.max(known.weights @ missed.astype(float))
+        cov = jnp.sqrt(jnp.maximum(moments.cov**2, variance - 1 / n) + unseen**2)
+        found = self.read(moments, cov)
+        precise = self.is_precise(found, target_cov).all()
+        return Stage(stage.number, sample, found, found.cov.max() ** 2 * n, precise, missed)
+
+    def is_precise(self, found: Estimates, target_cov: Any) -> Any:
+        """Whether each event has met the target."""
+        return (found.cov <= target_cov) & (found.effective >= self.fewest_effective)
 
 
 @compiled
@@ -165,35 +227,33 @@ def _guess(level: Level) -> tuple[jax.Array, ...]:
 
 
 @compiled
-def _known_failures(level: Level, explored: Explored, batches_kept: int) -> tuple:
+def _known_failures(
+    part: FreshSample, level: Level, explored: Explored, batches_kept: int
+) -> tuple:
     """The known failures, the stage before the first, and whether any failure is known."""
     population, log_weights = level.population, level.reweight(level.log_failed)[0]
     n, points = len(log_weights), population.points
     of_level = jnp.pad(relative(log_weights), (0, len(explored.u)))
     weights = normalised(jnp.stack([of_level, jnp.pad(explored.found.astype(float), (n, 0))]))
     group = jnp.concatenate([population.group, n + explored.chain])
-    known = _Known(jnp.concatenate([points.u, explored.u]), weights, group)
-    sample, infinite = WeightedSample.empty(points, batches_kept), jnp.full((), jnp.inf, float)
-    unmet = jnp.zeros((), bool)
-    blank = _Stage(
-        sample.batches - 1, sample, infinite, infinite, unmet, jnp.zeros_like(group, bool)
-    )
+    known = Known(jnp.concatenate([points.u, explored.u]), weights, group, jnp.arange(2) == 0)
+    blank = part.blank(-1, WeightedSample.empty(points, batches_kept), known)
     return known, blank, weights.sum() > 0
 
 
 @compiled
-def _adopt(fitted: Mixture, common: Any, known: _Known, number: Any) -> tuple:
+def _adopt(fitted: Mixture, common: Any, known: Known) -> tuple[Mixture, jax.Array]:
     proposal = fitted.or_standard(common)
-    return proposal, -proposal.log_ratio(known.u), number + 1
+    return proposal, -proposal.log_ratio(known.u)
 
 
 @compiled
 def _conclude(
-    stage: _Stage, level: Level, log_guess: Any, level_cov: Any, affordable: Any, tally: Tally
+    stage: Stage, level: Level, log_guess: Any, level_cov: Any, affordable: Any, tally: Tally
 ) -> SimulationResult:
-    moments, kept = stage.sample.moments, stage.sample.kept
-    log_pf, none = moments.log_mean, moments.effective == 0
-    contradicted = log_pf + 3 * stage.cov < log_guess - 4 * level_cov - 0.2
+    (log_pf, cov, dof, effective), kept = stage.estimates, stage.sample.kept
+    none = effective == 0
+    contradicted = log_pf + 3 * cov < log_guess - 4 * level_cov - 0.2
     troubles = {
         Status.STALLED: none & level.is_flat,
         Status.NO_FAILURE: none,
@@ -206,8 +266,8 @@ def _conclude(
         code=first_status(troubles),
         tally=tally,
         log_pf=log_pf,
-        cov=stage.cov,
-        dof=moments.dof,
+        cov=cov,
+        dof=dof,
         # If failures were seen and the final sample then missed them, it bounds nothing.
         resolution=jnp.where(none & (log_guess > -jnp.inf), jnp.inf, 1 / len(level.log_weights)),
         failures=failure_sample(points, kept.weights),

@@ -7,25 +7,27 @@ import jax.numpy as jnp
 
 
 class Moments(NamedTuple):
-    """The sums of the terms' first, second and fourth powers, in units of the largest term."""
+    """The sums of the terms' first, second and fourth powers, in units of the largest term.
+
+    Terms lie along the last axis, and each of their rows has a mean of its own.
+    """
 
     n_terms: jax.Array
     log_unit: jax.Array
     sums: jax.Array
 
     @classmethod
-    def empty(cls) -> "Moments":
+    def empty(cls, *rows: int) -> "Moments":
         """The sums of no terms."""
-        return cls(
-            jnp.zeros(()), jnp.full((), jnp.finfo(jnp.result_type(float)).min, float), jnp.zeros(3)
-        )
+        least = jnp.finfo(jnp.result_type(float)).min
+        return cls(jnp.zeros(()), jnp.full(rows, least, float), jnp.zeros((3, *rows)))
 
     def add(self, log_terms: jax.Array) -> "Moments":
         """The sums with more terms, given by their logarithms."""
-        log_unit = jnp.maximum(self.log_unit, log_terms.max())
-        old, new = jnp.exp(self.log_unit - log_unit), jnp.exp(log_terms - log_unit)
+        log_unit = jnp.maximum(self.log_unit, log_terms.max(axis=-1))
+        old, new = jnp.exp(self.log_unit - log_unit), jnp.exp(log_terms - log_unit[..., None])
         sums = self.sums * _powers(old) + _powers(new).sum(axis=-1)
-        return Moments(self.n_terms + len(log_terms), log_unit, sums)
+        return Moments(self.n_terms + log_terms.shape[-1], log_unit, sums)
 
     @property
     def log_mean(self) -> jax.Array:

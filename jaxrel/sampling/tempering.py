@@ -1,4 +1,4 @@
-"""The smoothed failure indicator Φ(−G/σ), and the choice of its next width."""
+"""The one tempering loop: a factor Φ(−G/σ), or a likelihood's power, grows sharper by levels."""
 
 import math
 from collections.abc import Callable
@@ -38,13 +38,33 @@ class Smoothed(NamedTuple):
         likely = 1 - jnp.exp(-(rough**2) / 2) / mills
         return jnp.log(jnp.where(value > 0, 1 / mills, likely)) - jnp.where(value > 0, x**2 / 2, 0)
 
+    @staticmethod
+    def whole(value: jax.Array) -> jax.Array:
+        """The logarithm of the factor that the levels lead to: the indicator of failure."""
+        return log_indicator(value <= 0)
+
+
+class Powered(NamedTuple):
+    """The level Lᵖ of a likelihood, given by log p. The points' value is −log L."""
+
+    log_sharpness: jax.Array
+
+    def __call__(self, value: jax.Array) -> jax.Array:
+        """log Lᵖ, where p is at most 1."""
+        return -value * jnp.exp(jnp.minimum(self.log_sharpness, 0))
+
+    @staticmethod
+    def whole(value: jax.Array) -> jax.Array:
+        """log L."""
+        return -value
+
 
 class Level(NamedTuple):
     """Weighted points that stand for Φ(−G/σ) φ, where σ is infinite at first."""
 
     population: Population
     log_weights: jax.Array
-    target: Smoothed
+    target: Smoothed | Powered
     log_factor: jax.Array
     """log Φ(−G/σ) at the points."""
     history: History
@@ -53,28 +73,29 @@ class Level(NamedTuple):
 
     @staticmethod
     @compiled
-    def first(population: Population, overlap: Any) -> "Level":
-        """The level of the inputs themselves."""
-        zeros, blunt = jnp.zeros(len(population.ancestor)), Smoothed(jnp.full((), -jnp.inf, float))
-        return Level(population, zeros, blunt, zeros, History.empty(), zeros[0] == 0)._judged(
+    def first(population: Population, overlap: Any, powered: bool = False) -> "Level":
+        """The level of these equally weighted points, before the factor has any effect."""
+        zeros = jnp.zeros(len(population.ancestor))
+        blunt = (Powered if powered else Smoothed)(jnp.full((), -jnp.inf, float))
+        return Level(population, zeros, blunt, zeros, History.empty(), zeros[0] == 0).judged(
             overlap
         )
 
     @compiled
     def then(
-        self, population: Population, log_weights: Any, target: Smoothed, calls: Any, overlap: Any
+        self, population: Population, log_weights: Any, target: Any, calls: Any, overlap: Any
     ) -> "Level":
         """The next level, from its points and their weights."""
         width, log_probability = jnp.exp(-target.log_sharpness), population.log_probability
         history = self.history.append(width, log_probability, calls, population.acceptance)
         factor = target(population.points.value)
         level = Level(population, log_weights, target, factor, history, self.unfinished)
-        return level._judged(overlap)
+        return level.judged(overlap)
 
     @compiled
-    def sharpened(self, overlap: Any) -> tuple[Smoothed, Population, jax.Array]:
+    def sharpened(self, overlap: Any) -> tuple[Any, Population, jax.Array]:
         """The σ whose level has that overlap with this one, and these points weighted for it."""
-        value = self.population.points.value
+        value, kind = self.population.points.value, type(self.target)
         size = jnp.abs(value)
         sized = (size > 0) & jnp.isfinite(size)
         largest = jnp.where(sized.any(), jnp.max(size, where=sized, initial=0), 1.0)
@@ -85,10 +106,10 @@ class Level(NamedTuple):
         high = jnp.minimum(high, jnp.log(jnp.finfo(value.dtype).max) - 1)
 
         def shortfall(log_sharpness: jax.Array) -> jax.Array:
-            return overlap - self.overlap(Smoothed(log_sharpness)(value))
+            return overlap - self.overlap(kind(log_sharpness)(value))
 
         # Unless the weights are all one size, a thousandth of σ changes their spread by less.
-        target = Smoothed(find_root(shortfall, low, high, tolerance=1e-3, implicit=False))
+        target = kind(find_root(shortfall, low, high, tolerance=1e-3, implicit=False))
         log_weights, log_probability = self.reweight(target(value))
         return target, self.population._replace(log_probability=log_probability), log_weights
 
@@ -108,7 +129,7 @@ class Level(NamedTuple):
     @property
     def log_failed(self) -> jax.Array:
         """The factor of the last level, which is the failure region itself."""
-        return log_indicator(self.population.points.value <= 0)
+        return self.target.whole(self.population.points.value)
 
     @compiled
     def cov(self) -> jax.Array:
@@ -123,7 +144,8 @@ class Level(NamedTuple):
         lowest = jnp.min(value, where=counts, initial=jnp.inf)
         return lowest >= jnp.max(value, where=counts, initial=-jnp.inf)
 
-    def _judged(self, overlap: Any) -> "Level":
+    def judged(self, overlap: Any) -> "Level":
+        """The level, with whether another should follow."""
         u, weights = self.population.points.u, relative(self.log_weights)
         radius = jnp.sum(weights[:, None] * u**2) / weights.sum()
         return self._replace(
@@ -149,7 +171,16 @@ def read_overlap(weight_cov: Any) -> float:
 def temper(
     key: jax.Array, G: Any, n: int, overlap: Any, renew: Callable[..., tuple]
 ) -> tuple[Level, Any]:
-    """Shrink σ level by level, from independent points until failure is common among them.
+    """`sharpen`, from ``n`` independent points."""
+    key, first_key = split(key)
+    population, G = first_population(first_key, G, n)
+    return sharpen(key, G, Level.first(population, overlap), overlap, renew)
+
+
+def sharpen(
+    key: jax.Array, G: Any, level: Level, overlap: Any, renew: Callable[..., tuple]
+) -> tuple[Level, Any]:
+    """Shrink σ level by level, until failure is common among the points.
 
     ``renew(key, G, population, log_weights, target)`` gives the next level's points, their log
     weights, and the new G.
@@ -157,7 +188,7 @@ def temper(
 
     def unfinished(state: tuple) -> Any:
         # One batch is kept for the estimate itself.
-        return state[1].unfinished & state[2].can_afford(2 * n)
+        return state[1].unfinished & state[2].can_afford(2 * len(level.log_weights))
 
     def next_level(state: tuple) -> tuple:
         (key, level_key), (_, level, G) = split(state[0]), state
@@ -167,6 +198,4 @@ def temper(
             G.report(width=jnp.exp(-target.log_sharpness))
         return key, level.then(population, log_weights, target, G.calls, overlap), G
 
-    key, first_key = split(key)
-    population, G = first_population(first_key, G, n)
-    return while_loop(unfinished, next_level, (key, Level.first(population, overlap), G))[1:]
+    return while_loop(unfinished, next_level, (key, level, G))[1:]

@@ -85,7 +85,7 @@ class Observations(NamedTuple):
         return process.pad(np.where(space, self.x, self.u), y, capacity_for(len(y)), directions)
 
     def left_out(self, fitted: process.Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Runs, with the error and the precision of each one's value when all its rows are left out.
+        """Runs, with the error and precision of each one's value when all its rows are left out.
 
         The run that gives its whole gradient stays in, as the trend may rest on it.
         """
