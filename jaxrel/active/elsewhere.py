@@ -77,10 +77,12 @@ class Lookout:
         runs = loop.model.try_run(corners)
         if np.any(undefined := runs.value == -np.inf):
             loop.design += take(runs, undefined)
-        lowest = np.where(undefined, np.inf, runs.value).argmin()
-        if -np.inf < runs.value[lowest] <= 0 and self._follow(
-            loop, take(runs, [lowest]), reach, last
-        ):
+        # A failure that the surrogate half expected lies on the limit state that it knows.
+        predicted = loop.classifier().on_host(corners)
+        far_below = predicted.mean - runs.value > 2 * SURE * predicted.deviation
+        hints = (runs.value <= 0) & ~undefined & ((predicted.z > SURE) | far_below)
+        lowest = take(runs, [np.where(hints, runs.value, np.inf).argmin()])
+        if hints.any() and self._follow(loop, lowest, reach, last):
             return True
         return bool(undefined.any())
 

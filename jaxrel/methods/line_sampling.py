@@ -17,6 +17,7 @@ from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.progress import shows_progress
 from jaxrel.sampling.draws import normal, split, uniform
 from jaxrel.sampling.goal import counted, read_goal
+from jaxrel.sampling.subspace import variances_across
 from jaxrel.search.centres import Centres
 from jaxrel.search.curvatures import Curvatures, measure_curvatures
 from jaxrel.search.design_points import Search
@@ -25,8 +26,6 @@ from jaxrel.search.results import DesignPointResult, FormResult
 
 _BATCH = 256
 """Enough lines for a first error bar that can be believed."""
-_WIDEST = 2.0
-"""Of method C's deviations, which are infinite where 1 + θκ reaches 0."""
 
 
 @shows_progress
@@ -151,7 +150,7 @@ def _proposal(
     beta, (values, axes) = centres.beta, jax.tree.map(jnp.nan_to_num, curvatures[:2])
     theta = jnp.where(beta < 0, -1, 1) * jnp.exp(log_pdf(beta) - log_cdf(-jnp.abs(beta)))
     values = jnp.pad(values, ((0, 0), (0, 1)))
-    spread = Spread.of(axes, 1 / jnp.maximum(1 + theta[:, None] * values, _WIDEST**-2))
+    spread = Spread.of(axes, variances_across(theta, values))
     plain = jnp.where(search.origin_fails, 0.5, spread.plain_shares)
     return centres, spread._replace(plain_shares=plain), coverage
 

@@ -15,9 +15,33 @@ import numpy as np
 
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import when
+from jaxrel.runtime.namespace import xp
 from jaxrel.sampling.draws import normal, split
 from jaxrel.sampling.moves import Below, Chains, ConditionalSampling, run_chains, seed_chains
 from jaxrel.sampling.population import Population
+
+# Narrower draws would see only what a sample of the inputs sees.
+_LEAST_SCALE, _LEAST_WIDEST = 1.25, 1.5
+
+
+class Widening(eqx.Module):
+    """Draws of every scale, from just wider than φ to one that reaches a distance β."""
+
+    deviations: float = 1.5
+    """β lies this many deviations out in the widest draws."""
+    overshoot: float = 1.5
+    """No one variable goes further than this past β, as g may not bear that."""
+    most_scale: float = 4.0
+    """Wider draws reach inputs at which few models have a value."""
+    crowding: float = 1.0
+    """Below 1, more of the draws are wide."""
+
+    def __call__(self, z: Any, beta: Any) -> tuple[Any, Any]:
+        """Standard normal rows, each wider than the last; and their scales."""
+        widest = xp.clip(beta / self.deviations, _LEAST_WIDEST, self.most_scale)
+        scales = _LEAST_SCALE + (widest - _LEAST_SCALE) * xp.linspace(0, 1, len(z)) ** self.crowding
+        reach = beta + self.overshoot
+        return xp.clip(scales[:, None] * z, -reach, reach), scales
 
 
 class Explored(NamedTuple):
@@ -31,10 +55,7 @@ class Explored(NamedTuple):
 class Exploration(eqx.Module):
     """Widened draws, and short chains from those that fail. ``G`` is as for `descend`."""
 
-    least_scale: float = 1.25
-    """Narrower draws would see only what the levels have seen."""
-    most_scale: float = 4.0
-    """Wider ones reach inputs at which few models have a value."""
+    widening: Widening = eqx.field(default_factory=Widening)
     draws_a_chain: int = 16
     """With 16 steps, the chains then cost what the draws did."""
     states_kept: int = 4
@@ -70,11 +91,8 @@ class Exploration(eqx.Module):
 
 @compiled
 def _widened(part: Exploration, key: jax.Array, n: int, dim: int, beta: Any) -> tuple:
-    """Draws of every scale up to the one that puts ``beta`` 1.5 deviations out."""
     key, draw_key = split(key)
-    widest = jnp.clip(beta / 1.5, 1.5, part.most_scale)
-    scales = part.least_scale + (widest - part.least_scale) * jnp.linspace(0, 1, n)[:, None]
-    u = jnp.clip(scales * normal(draw_key, (n, dim)), -beta - 1.5, beta + 1.5)
+    u, _ = part.widening(normal(draw_key, (n, dim)), beta)
     chain = jnp.tile(jnp.arange(max(1, n // part.draws_a_chain), dtype=jnp.int32), part.states_kept)
     return key, u, Explored(jnp.zeros((len(chain), dim)), jnp.zeros(len(chain), bool), chain)
 

@@ -91,7 +91,7 @@ class SubspaceMixture(NamedTuple):
 
         def balance(_: Any, state: tuple) -> tuple:
             rate = (state[0] + _hazard(state[1])) / 2
-            variances = 1 / jnp.maximum(1 + rate[:, None] * shape.curvatures, _WIDEST**-2)
+            variances = variances_across(rate, shape.curvatures)
             return rate, beta + (counts * shape.curvatures * variances).sum(axis=1) / 2, variances
 
         # θ belongs to the mean depth of the paraboloid, which many small curvatures can move far.
@@ -233,6 +233,11 @@ class SubspaceMixture(NamedTuple):
     @staticmethod
     def _row(tree: Any, k: jax.Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[k], tree)
+
+
+def variances_across(rate: jax.Array, curvatures: jax.Array) -> jax.Array:
+    """1 / (1 + θκ): of failure along the axes of paraboloids behind which φ falls at the rate θ."""
+    return 1 / jnp.maximum(1 + rate[:, None] * curvatures, _WIDEST**-2)
 
 
 def _hazard(beta: jax.Array) -> jax.Array:

@@ -17,6 +17,7 @@ from jaxrel.model.recognition import recognise
 from jaxrel.runtime.loops import when, while_loop
 from jaxrel.runtime.namespace import choose, local, on_host, outside, put, xp
 from jaxrel.sampling.draws import normal
+from jaxrel.sampling.exploration import Widening
 from jaxrel.sampling.population import take
 from jaxrel.search.hlrf import KNOWN, Cut, Limits, Tangent, descend
 from jaxrel.search.slopes import Slopes
@@ -28,7 +29,9 @@ MOST_MODES = 32
 
 _LIMITS = Limits(max_iterations=60.0, tolerance=0.02, stays_near=True)
 """A sampler needs a design point to a tenth of a deviation."""
-_LEAST_SCALE, _FIRST_DISTANCE = 1.25, 5.0
+_WIDENING = Widening(deviations=1.3, overshoot=2.0, most_scale=math.inf, crowding=0.5)
+"""Bolder than that of `sis`, as the draws are few and a search soon comes back from far out."""
+_FIRST_DISTANCE = 5.0
 _RAY_STEPS, _ON_SURFACE = 14, 0.05
 _APART = 0.7
 """Design points nearer to each other than this are covered by one component."""
@@ -87,15 +90,11 @@ def as_series(limit_state: LimitState) -> LimitState:
 
 
 def look(key: jax.Array, slopes: Slopes, beta: Any, number: Any) -> tuple[Points, Any, Slopes]:
-    """The origin, then draws of every scale up to the one that puts ``beta`` 1.3 deviations out.
-
-    No one variable goes far past ``beta``, as g may not bear that, and a NaN stops nothing.
-    """
+    """The origin, then widened draws that reach ``beta``. A NaN stops nothing."""
     G = slopes.G
     beta = xp.where(xp.isfinite(beta), xp.maximum(beta, 2.0), _FIRST_DISTANCE + 2 * number)
-    scales = _LEAST_SCALE + (beta / 1.3 - _LEAST_SCALE) * xp.sqrt(xp.linspace(0, 1, LOOK))
-    u = (xp.arange(LOOK) > 0)[:, None] * outside(normal, key, (LOOK, G.dim), number)
-    u = xp.clip(scales[:, None] * u, -beta - 2, beta + 2)
+    z = (xp.arange(LOOK) > 0)[:, None] * outside(normal, key, (LOOK, G.dim), number)
+    u, scales = _WIDENING(z, beta)
     points, tally = outside(G.limit_state.evaluate, u, G.tally, None, np.False_)
     return points, scales, slopes.replace(G=G.with_tally(tally))
 
