@@ -11,7 +11,7 @@ from jaxrel.model.problem import Problem
 from jaxrel.result import Outcome
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
-BLUE, ORANGE, RED, PURPLE = "#0072b2", "#e69f00", "#d55e00", "#cc79a7"
+BLUE, RED = "#0072b2", "#d55e00"
 GREY = "#777777"
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
 

@@ -12,13 +12,16 @@ from scipy.special import softmax
 from jaxrel.questions.account import Account
 from jaxrel.questions.proposal import Part, draw, log_weights, systematic
 from jaxrel.runtime.compiling import compiled
-from jaxrel.sampling.goal import Plan
+from jaxrel.sampling.goal import DEFAULT_TARGET, Plan
 from jaxrel.sampling.importance import Estimates, FreshSample, Known, Stage
+from jaxrel.sampling.mixture_fit import ROWS_A_DIMENSION
 from jaxrel.sampling.moments import Moments
 from jaxrel.sampling.population import take
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.sampling.until import WeightedSample
 
+# A new fit repays when the draws still needed are so many times those of its trial.
+_REPAYS = 4
 # The failure samples have up to so many rows, and 32 MB.
 _KEPT_ROWS, _KEPT_ELEMENTS = 20_000, 2**22
 
@@ -109,8 +112,8 @@ def probabilities(
     """
     frame, (batch, events, notes) = parts[0].frame, sizes
     dim, total = len(frame.mean), sum(part.share for part in parts)
-    # A fit takes more draws for each dimension, and so repays only a worse proposal.
-    fresh = _Events(efficient=max(FreshSample.efficient, 1.0 * dim), **fields)
+    trial = max(2 * batch, ROWS_A_DIMENSION * dim)
+    fresh = _Events(efficient=_REPAYS * trial * DEFAULT_TARGET**2, **fields)
     rows = min(_KEPT_ROWS, _KEPT_ELEMENTS // max(dim, events))
     plan = Plan(batch, -(-rows // batch), target, np.False_)
     known, log_density = _known(witnesses, dim)

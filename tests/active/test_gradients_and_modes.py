@@ -1,5 +1,6 @@
 """Gradient-enhanced kriging, masked modes, and a surrogate that does not help."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import jaxrel as rel
 from jaxrel.active.classification import Classifier
 from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.integration import by_splitting
+from jaxrel.surrogates.automatic import AutomaticKriging, ModelSelection
+from jaxrel.surrogates.base import Calibration
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 
@@ -20,6 +23,20 @@ def test_gradients_sharpen_a_fit():
         for own in ({}, {"gradients": np.cos(x)})
     ]
     assert errors[1] < min(errors[0] / 2, 0.1)
+
+
+def test_one_exact_slope_does_not_choose_the_model():
+    """g is linear in the physical F, and its resonance is a ridge only in normal variables."""
+    problem, errors = rel.catalog.get("two-dof-15").problem, []
+    basic = problem.inputs.basic_from_normal
+    G = jax.jit(jax.vmap(jax.value_and_grad(lambda u: problem.g(problem.inputs.from_normal(u)))))
+    for points in 1.5 * np.random.default_rng(0).standard_normal((7, 200, 8)):
+        (y, gradients), u = jax.device_get(G(points)), points[:10]
+        selection = ModelSelection(AutomaticKriging(), problem.inputs, None, 0.0)
+        chosen = selection.fit(u, np.asarray(basic(u)), y[:10], gradients[:10])
+        mean = chosen.model.prediction(points, basic(points), 0.0, Calibration()).mean
+        errors.append(np.median(abs(mean - y)) / y.std())
+    assert np.median(errors) < 0.15
 
 
 def test_known_noise_is_smoothed_and_exact_runs_are_kept():
@@ -65,3 +82,9 @@ def test_a_steep_mode_that_another_masks_in_a_black_box(key, holds):
     result = rel.meta_is(key, rel.Problem(rel.BlackBox(solver), [NORMAL] * 6))
     holds(result, stats.norm.sf(4.5) + stats.norm.sf(3.8))
     assert "look_elsewhere" in str(result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_corner_on_the_known_limit_state_is_not_followed_up(seed):
+    result = rel.meta_is(jax.random.key(seed), rel.catalog.get("roof-truss").problem)
+    assert result.converged and result.history.calls[-1] == result.history.design_size[-1] + 8

@@ -10,6 +10,10 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.questions.account import Account
+from jaxrel.questions.probabilities import Draws, probabilities
+from jaxrel.questions.proposal import Part
+from jaxrel.runtime.tally import Tally
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 
@@ -45,6 +49,39 @@ def test_a_measurement(key, ax):
     assert result.posterior.std["R"] == pytest.approx(0.474342, abs=0.04)
     assert slope == pytest.approx(0.1 / np.hypot(0.474342, 1), rel=0.2)
     assert rel.plot.posterior(result, margin(), ax=ax).get_xlabel() == "R"
+
+
+def test_data_a_hundred_times_sharper_than_the_prior(key):
+    variance = 1 / (1 / 1.5**2 + 1 / 0.015**2)
+    mean = variance * (10 / 1.5**2 + 9 / 0.015**2)
+    result = rel.update(key, margin(), lambda x: norm.logpdf(9.0, x["R"], 0.015))
+    assert_holds(result, stats.norm.sf((mean - 4) / (variance + 1) ** 0.5))
+    evidence = stats.norm.pdf(9.0, 10.0, np.hypot(1.5, 0.015))
+    assert result.evidence == pytest.approx(evidence, rel=4 * float(result.evidence_cov))
+
+
+def test_a_posterior_with_two_modes_of_which_one_fails(key):
+    r = np.linspace(4, 16, 4001)
+    density = stats.norm.pdf(r, 10, 1.5) * stats.norm.pdf(4.0, (r - 10) ** 2, 0.3)
+    result = rel.update(key, margin(), lambda x: norm.logpdf(4.0, (x["R"] - 10) ** 2, 0.3))
+    assert_holds(result, np.average(stats.norm.sf(r - 4), weights=density))
+    below = result.posterior.weights @ (result.posterior.x["R"] < 10)
+    assert below == pytest.approx(0.5, abs=2 * np.linalg.norm(result.posterior.weights))
+
+
+def test_a_poor_proposal_is_fitted_again_to_all_its_events(key):
+    levels, account = np.array([3.0, 2.0, -1.0]), Account(key, None)
+
+    def weigh(u, log_weights):
+        account.count(Tally.empty(2).add(len(u)))
+        return Draws(u, log_weights, levels - u[:, :1], u[:, :0])
+
+    prior = Part.normals(1.0, np.zeros((1, 2)), np.ones(1))
+    sample = probabilities(account, weigh, [prior], 0.05, (1000, 3, 0), [])
+    errors = (sample.log_pf - stats.norm.logsf(levels)) / sample.cov
+    assert sample.precise.all() and np.all(abs(errors) < 4)
+    # The prior alone would take 296,000 draws.
+    assert account.calls < 30_000
 
 
 def test_a_proof_load_and_data_in_conflict(key):
@@ -126,12 +163,77 @@ def test_a_black_boxs_curve_and_its_derivative(key, axis):
     assert curve.n_calls == len(runs) < 200
 
 
-def test_a_return_period_and_the_factors_that_give_it():
+@pytest.fixture
+def stored(tmp_path):
+    """R − S as a black box, and the number of runs in its store."""
+    path = tmp_path / "runs.sqlite"
+    return rel.BlackBox(lambda x: x["R"] - x["S"], store=path), lambda: len(rel.load_runs(path))
+
+
+def test_sobol_indices_of_a_black_box(key, stored):
+    box, runs = stored
+    inputs = {"R": rel.Normal(mean=3.0, std=0.8), "S": rel.Normal(mean=0.0, std=0.6)}
+    problem = rel.Problem(box, inputs)
+    learnt = rel.meta_is(key, problem)
+    indices = rel.sobol(learnt, problem)
+    assert indices.n_calls == 0 and runs() == learnt.n_calls and "surrogate" in indices.source
+    sampled = rel.importance_sampling(key, problem)
+    redrawn = rel.sobol(sampled, problem, max_calls=512)
+    assert runs() == learnt.n_calls + sampled.n_calls + redrawn.n_calls and redrawn.n_calls == 512
+    for found in (indices, redrawn):
+        for name, first, total in [("R", 0.12554, 0.97499), ("S", 0.02501, 0.87446)]:
+            assert abs(found.first_order[name] - first) < 4 * found.first_order_error[name] < 0.15
+            assert abs(found.total[name] - total) < 4 * found.total_error[name] < 0.15
+
+
+def test_a_black_boxs_return_period_is_found_again_from_its_store(stored):
+    box, runs = stored
+    found, again = (rel.inverse_form(margin(g=box), 3.0) for _ in range(2))
+    assert found.value == again.value == pytest.approx(0.591673, abs=2e-3)
+    assert (found.n_calls, again.n_calls) == (runs(), 0) and runs() < 100
+    factors = rel.partial_factors(found, margin(g=box), {"S": 5.0})
+    assert factors["S"] == pytest.approx(5.664101 / 5, rel=1e-3) and factors.n_calls == 0
+
+
+def test_bounds_on_a_black_box(key, stored):
+    box, runs = stored
+    found = rel.pf_bounds(key, lambda mean: margin(mean, box), 9.0, 11.0, n_starts=0)
+    assert_holds(found.lower, stats.norm.sf(7 / np.hypot(1.5, 1)))
+    assert_holds(found.upper, stats.norm.sf(5 / np.hypot(1.5, 1)))
+    assert found.n_calls == runs() < 150
+
+
+@pytest.mark.parametrize(
+    ("ask", "complaint"),
+    [
+        (lambda key: rel.update(key, margin(), measured, max_calls=100), "max_calls=100 ran out"),
+        (lambda key: rel.update(key, margin(), lambda x: jnp.ones(2) * x["R"]), "one number"),
+        (lambda key: rel.lifetime(key, margin(), [2, 1]), "times must increase"),
+        (lambda key: rel.lifetime(key, margin(), [1, 2]), "system='series'"),
+        (lambda key: rel.exceedance(key, margin(), [0, np.nan]), "levels"),
+        (lambda key: rel.fragility(key, margin, []), "intensities"),
+        (lambda key: rel.sobol(3.0, margin()), "result must be an estimate"),
+        (lambda key: rel.inverse_form(margin(), 99.0), "beta must lie"),
+        (lambda key: rel.contour(margin().inputs, 0.99), "under 0.5"),
+        (lambda key: rel.pf_bounds(key, margin, 11.0, 9.0), "in order"),
+        (lambda key: rel.partial_factors(rel.form(margin()), margin(), {"Q": 1}), "not among"),
+    ],
+)
+def test_a_bad_question_is_refused_by_its_cause(key, ask, complaint):
+    with pytest.raises((TypeError, ValueError), match=complaint):
+        ask(key)
+
+
+def test_a_return_period_and_the_factors_that_give_it(ax):
     found = rel.inverse_form(margin(), 3.0)
     assert found.value == pytest.approx(0.591673, abs=1e-6)
     factors = rel.partial_factors(found, margin(), {"R": {"quantile": 0.05}, "S": 5.0})
     exact = {"R": 6.255774 / stats.norm.ppf(0.05, 10, 1.5), "S": 5.664101 / 5}
     assert factors.factors == pytest.approx(exact, rel=1e-5)
+    bars = rel.plot.factors(factors, ax=ax).patches
+    assert sorted(bar.get_width() for bar in bars) == pytest.approx(sorted(exact.values()), 1e-5)
+    shares = rel.plot.importance(found, margin(), ax=ax).patches[2:]
+    assert sorted(bar.get_width() for bar in shares) == pytest.approx([1 / 3.25, 2.25 / 3.25])
 
     def period(x):
         mu, sigma = 0.1 + 1.489 * x["H"] ** 0.1901, 0.04 + 0.1748 * jnp.exp(-0.2243 * x["H"])
@@ -140,12 +242,16 @@ def test_a_return_period_and_the_factors_that_give_it():
     height = rel.Weibull.from_shape_scale(shape=1.471, scale=2.776, shift=0.8888)
     points = rel.contour({"H": height, "T": rel.Conditional(period)}, 6.84463e-6)
     assert (points["H"][0], points["T"][0]) == pytest.approx((15.83013, 13.69724), rel=1e-5)
+    drawn = rel.plot.contour(points, ax=ax).lines[-1].get_xdata()
+    np.testing.assert_array_equal(drawn[:-1], points["H"])
 
 
-def test_bounds_find_an_extreme_inside_the_box(key):
+def test_bounds_find_an_extreme_inside_the_box(key, ax):
     found = rel.pf_bounds(key, lambda t: margin(10 + (t - 0.3) ** 2), -1.0, 1.0, n_starts=2)
     assert_holds(found.lower, stats.norm.sf(7.69 / np.hypot(1.5, 1)))
     assert_holds(found.upper, stats.norm.sf(6 / np.hypot(1.5, 1)))
+    drawn = [line.get_xdata()[0] for line in rel.plot.bounds(found, ax=ax).lines]
+    assert drawn == [found.lower.pf, found.upper.pf]
 
 
 def test_a_design_for_a_pf_after_inspection(key):
