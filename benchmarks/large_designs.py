@@ -2,6 +2,7 @@
 
 Each row is a process of its own with nothing on disk, so its time and memory are those of a very
 first call. ``--against`` names a checkout of another revision, to time it on 200 sections.
+``--keys`` repeats the cases that draw random numbers, and ``--black-box`` hides the bar's formula.
 """
 
 import json
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -23,14 +25,18 @@ from benchmarks import harness
 BAR_BETA, TRUSS_BETA = 3.5, 3.0
 
 
-def stepped_bar(n: int) -> tuple[Any, float]:
+def stepped_bar(n: int, boxed: bool = False) -> tuple[Any, float]:
     """The problem of n areas, and the least mean area at which its β is ``BAR_BETA``."""
     lengths = np.linspace(1, 3, n) / n
     inputs = {"F": rel.LogNormal(mean=1.0, std=0.2), "E": rel.LogNormal(mean=1.0, std=0.1)}
     of_load, of_modulus = np.log1p(0.2**2), np.log1p(0.1**2)
     ratio = np.exp((of_modulus - of_load) / 2 + BAR_BETA * np.sqrt(of_load + of_modulus))
 
+    box = rel.BlackBox(lambda x, areas: 1 - x["F"] / x["E"] * np.sum(lengths / areas))
+
     def bar(areas: Any) -> rel.Problem:
+        if boxed:
+            return rel.Problem(box, inputs, areas)
         return rel.Problem(lambda x: 1 - x["F"] / x["E"] * jnp.sum(lengths / areas), inputs)
 
     return bar, ratio * np.sqrt(lengths).sum() ** 2 / n
@@ -80,14 +86,20 @@ def sampled_betas(problem: rel.Problem, n: int = 2_000_000) -> np.ndarray:
     return stats.norm.isf(np.asarray(counts) / n)
 
 
+def design_bar(seed: int, size: int, method: str, boxed: bool = False) -> tuple[Any, float]:
+    """The result, and its cost's relative error."""
+    bar, least = stepped_bar(size, boxed)
+    held, first = rel.Constraint(bar, beta=BAR_BETA), np.full(size, 8.0)
+    result = rel.rbdo(jax.random.key(seed), jnp.mean, [held], first, (0.5, 20.0), method)
+    return result, float(result.cost) / least - 1
+
+
 def measure(kind: str, size: int, method: str) -> dict[str, Any]:
     """One optimisation, in this process."""
     key, start = jax.random.key(0), time.perf_counter()
     if kind == "bar":
-        bar, least = stepped_bar(size)
-        held = rel.Constraint(bar, beta=BAR_BETA)
-        result = rel.rbdo(key, jnp.mean, [held], np.full(size, 8.0), (0.5, 20.0), method)
-        verdict = f"cost {float(result.cost) / least - 1:+.3%}"
+        result, error = design_bar(0, size, method)
+        verdict = f"cost {error:+.3%}"
     else:
         truss, lengths = braced_truss(size)
         held, first = rel.Constraint(truss, beta=TRUSS_BETA, each=True), np.full(size, size / 2)
@@ -97,6 +109,16 @@ def measure(kind: str, size: int, method: str) -> dict[str, Any]:
         verdict = f"least sampled β {sampled_betas(truss(result.design)).min():.2f}"
     counts = {"steps": len(result.history.cost) - 1, "calls": int(result.n_calls)}
     return {"status": result.status.name.lower(), "outcome": verdict} | counts | figures
+
+
+def over_keys(size: int, method: str, keys: int, boxed: bool) -> list[Any]:
+    """A row for the bar: how many converged, their worst cost, and the median and most calls."""
+    with warnings.catch_warnings(action="ignore", category=rel.ConvergenceWarning):
+        runs = [design_bar(seed, size, method, boxed) for seed in range(keys)]
+    errors = [error for result, error in runs if result.converged]
+    calls = [int(result.n_calls) for result, _ in runs]
+    worst = f"{max(errors, key=abs):+.3%}" if errors else "–"
+    return [size, method, f"{len(errors)} of {keys}", worst, np.median(calls), max(calls)]
 
 
 def in_new_process(case: tuple[str, int, str], library: str = ".") -> list[Any]:
@@ -112,12 +134,20 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--against", metavar="CHECKOUT")
     parser.add_argument("--case", nargs=3, metavar=("KIND", "SIZE", "METHOD"))
+    parser.add_argument("--keys", type=int)
+    parser.add_argument("--black-box", type=int, nargs="+", metavar="SECTIONS")
     arguments = parser.parse_args()
     if arguments.case:
         kind, size, method = arguments.case
         print(json.dumps(measure(kind, int(size), method)))
         return
     harness.print_environment()
+    if (boxed := arguments.black_box or []) or arguments.keys:
+        bars = [(n, "meta_is") for n in boxed] or [(10_000, m) for m in ("form", "sis", "meta_is")]
+        header = ["sections", "method", "converged", "worst cost error", "calls", "most calls"]
+        rows = (over_keys(*bar, arguments.keys or 1, bool(boxed)) for bar in bars)
+        harness.print_table(header, rows)
+        return
     header = ["problem", "method", "status", "outcome", "steps", "calls", "seconds", "GB"]
     cases = [("bar", n, m) for m in ("form", "sis", "meta_is") for n in (200, 1000, 10_000)]
     cases += [("truss", n, "form") for n in (20, 200)]

@@ -216,7 +216,7 @@ class ModelSelection:
         return np.sqrt(np.mean((self._y - candidate.warp.invert(mean, np)) ** 2))
 
     def _chosen(self, model: Any, space: Space, warp: Warp, left_out: Any, words: str) -> Chosen:
-        rows = np.int32(len(self.rows.y))
+        rows = np.array([len(self.rows.y)], np.int32)
         regression = Regression(model, rows, np.array(space), warp, self._floor)
         deviation = np.sqrt(left_out[1] + self._floor**2 + _tiny(left_out[1]))
         return Chosen(regression, left_out[0] / deviation, words)

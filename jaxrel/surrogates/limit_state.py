@@ -25,6 +25,7 @@ class Regression(NamedTuple):
 
     model: Process | Planes
     rows: Any
+    """How many are in use. As a scalar it would be compiled into any g that calls the model."""
     physical: Any
     """For each variable, whether the model takes its physical value or its normal one."""
     warp: Warp

@@ -1,9 +1,11 @@
 """A large design that gains a few runs keeps its factorisation."""
 
+import jax
 import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.model.limit_state import lower
 from jaxrel.surrogates import process
 from jaxrel.surrogates.automatic import ModelSelection
 from tests.surrogates.test_kriging import Textbook, points, rough
@@ -40,3 +42,10 @@ def test_length_scales_are_sought_again_once_the_design_has_grown(fit):
 def test_a_repeated_run_leaves_the_fit_sound(fit):
     before = fit(U[:240])(ELSEWHERE)[0]
     np.testing.assert_allclose(fit(U[np.r_[:240, 7, 7]])(ELSEWHERE)[0], before, atol=1e-3)
+
+
+def test_a_limit_state_that_calls_a_surrogate_is_one_program_as_the_design_grows():
+    inputs = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * 2)
+    fits = [rel.parts.AutomaticKriging(**CHOICES).fit(U[:n], rough(U[:n])) for n in (20, 23)]
+    models = [lower(rel.Problem(lambda x, f=f: f.predict(x)[0], inputs)).model for f in fits]
+    assert jax.tree.structure(models[0]) == jax.tree.structure(models[1])
