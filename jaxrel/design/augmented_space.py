@@ -120,7 +120,12 @@ class AugmentedSpace:
     def run(self, u: np.ndarray) -> Design:
         normal, augmented = self._offered
         chosen = normal[cdist(u, augmented).argmin(axis=1)]
-        self.runs.append(self._run_at(self._near(_LATER_SPREAD), chosen))
+        # Each round of the workers has a design of its own, since only new designs teach a slope.
+        size = self.first.model.workers if self.columns.any() else len(chosen)
+        rounds = np.split(chosen, range(size, len(chosen), size))
+        self._analysis.budget.require(len(chosen))
+        first, *rest = (self._run_at(self._near(_LATER_SPREAD), own) for own in rounds)
+        self.runs.append(sum(rest, first))
         return self.runs[-1]
 
     def _near(self, spread: float) -> np.ndarray:
