@@ -5,12 +5,13 @@ import jax.numpy as jnp
 
 from jaxrel import options
 from jaxrel.methods.driver import analyse
-from jaxrel.methods.updating import Batches, Coverage, Terms, design_points_for, update
+from jaxrel.methods.updating import Coverage, Terms, design_points_for, read_batches, update
 from jaxrel.model.counted import CountedLimitState
 from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.model.problem import Problem
 from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.progress import shows_progress
+from jaxrel.sampling.checked import Demand
 from jaxrel.sampling.draws import split
 from jaxrel.sampling.goal import counted, read_goal
 from jaxrel.sampling.mixture import Mixture
@@ -63,7 +64,7 @@ def importance_sampling(
 
     def run(limit_state: LimitState) -> DesignPointResult:
         goal = read_goal(limit_state, n, target_cov, max_calls)
-        batches = Batches.of(limit_state, n, goal, _BATCH, calls_a_term=1)
+        batches = read_batches(limit_state, n, goal, _BATCH, calls_a_term=1)
         search_key, sample_key = split(key)
         G = counted(limit_state, goal, progress, None)
         search, slopes = design_points_for(search_key, G, form)
@@ -75,7 +76,7 @@ def importance_sampling(
 
 @recipe
 def _method_a(
-    key: jax.Array, G: CountedLimitState, search: Search, batches: Batches
+    key: jax.Array, G: CountedLimitState, search: Search, batches: Demand
 ) -> DesignPointResult:
     proposal, coverage = _proposal(search)
 

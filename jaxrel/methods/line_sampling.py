@@ -9,12 +9,13 @@ from jax.scipy.special import logsumexp
 from jaxrel import options
 from jaxrel.inputs.normal_tails import log_cdf, log_pdf, tail
 from jaxrel.methods.driver import analyse
-from jaxrel.methods.updating import Batches, Coverage, Terms, design_points_for, update
+from jaxrel.methods.updating import Coverage, Terms, design_points_for, read_batches, update
 from jaxrel.model.counted import CountedLimitState
 from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.model.problem import Problem
 from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.progress import shows_progress
+from jaxrel.sampling.checked import Demand
 from jaxrel.sampling.draws import normal, split, uniform
 from jaxrel.sampling.goal import counted, read_goal
 from jaxrel.sampling.subspace import variances_across
@@ -71,7 +72,7 @@ def line_sampling(
 
     def run(limit_state: LimitState) -> DesignPointResult:
         goal = read_goal(limit_state, n, target_cov, max_calls)
-        batches = Batches.of(limit_state, n, goal, _BATCH, calls_a_term=NODES + 1)
+        batches = read_batches(limit_state, n, goal, _BATCH, calls_a_term=NODES + 1)
         search_key, sample_key = split(key)
         G, curvatures = counted(limit_state, goal, progress, None), None
         search, slopes = design_points_for(search_key, G, form)
@@ -89,7 +90,7 @@ def _methods_b_and_c(
     G: CountedLimitState,
     search: Search,
     curvatures: Curvatures | None,
-    batches: Batches,
+    batches: Demand,
 ) -> DesignPointResult:
     centres, spread, coverage = _proposal(search, curvatures)
 

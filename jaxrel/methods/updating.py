@@ -15,6 +15,7 @@ from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.result import failure_sample
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.namespace import choose
+from jaxrel.sampling.checked import Demand
 from jaxrel.sampling.draws import split
 from jaxrel.sampling.goal import Goal, kept_failures
 from jaxrel.sampling.moments import Moments
@@ -32,35 +33,25 @@ _BATCH_ELEMENTS = 2**18
 _FEWEST_EFFECTIVE, _FEWEST_DOF = 4, 10
 
 
-class Batches(NamedTuple):
-    """The terms drawn at a time, and when there are enough."""
-
-    size: int
-    kept: int
-    """How many batches the failure sample has room for."""
-    least_terms: Any
-    target_cov: Any
-
-    @classmethod
-    def of(cls, G: LimitState, n: Any, goal: Goal, default: int, calls_a_term: int) -> "Batches":
-        """Equal batches that make up ``n`` if it is given, and else a size to suit the budget."""
-        largest = max(16, _BATCH_ELEMENTS // (G.dim * calls_a_term))
-        if n is None:
-            # A power of two, so that similar budgets share a compilation.
-            affordable = 2 ** int(math.log2(max(goal.max_calls / (8 * calls_a_term), 8)))
-            least = size = min(default // (1 if G.model.differentiable else 8), largest, affordable)
-        else:
-            least = options.count("n", n, least=2)
-            if least * calls_a_term > goal.max_calls:
-                raise ValueError(
-                    f"max_calls must allow the {least * calls_a_term:,} calls that n = {least:,} "
-                    f"takes at the least, not {goal.max_calls:,}"
-                )
-            fewest = -(-least // largest)
-            count = next((c for c in range(fewest, 2 * fewest) if least % c == 0), fewest)
-            size = -(-least // count)
-        kept = min(kept_failures(goal, G.dim), least if goal.target_cov == math.inf else math.inf)
-        return cls(size, math.ceil(kept / size), np.int64(least), goal.target_cov)
+def read_batches(G: LimitState, n: Any, goal: Goal, default: int, calls_a_term: int) -> Demand:
+    """Equal batches that make up ``n`` if it is given, and else a size to suit the budget."""
+    largest = max(16, _BATCH_ELEMENTS // (G.dim * calls_a_term))
+    if n is None:
+        # A power of two, so that similar budgets share a compilation.
+        affordable = 2 ** int(math.log2(max(goal.max_calls / (8 * calls_a_term), 8)))
+        least = size = min(default // (1 if G.model.differentiable else 8), largest, affordable)
+    else:
+        least = options.count("n", n, least=2)
+        if least * calls_a_term > goal.max_calls:
+            raise ValueError(
+                f"max_calls must allow the {least * calls_a_term:,} calls that n = {least:,} "
+                f"takes at the least, not {goal.max_calls:,}"
+            )
+        fewest = -(-least // largest)
+        count = next((c for c in range(fewest, 2 * fewest) if least % c == 0), fewest)
+        size = -(-least // count)
+    kept = min(kept_failures(goal, G.dim), least if goal.target_cov == math.inf else math.inf)
+    return Demand(size, math.ceil(kept / size), goal.target_cov, least_terms=np.int64(least))
 
 
 class Terms(NamedTuple):
@@ -116,7 +107,7 @@ def update(
     G: CountedLimitState,
     search: Search,
     draw: Callable[[jax.Array, CountedLimitState], tuple[Terms, CountedLimitState]],
-    batches: Batches,
+    batches: Demand,
     least_calls: int,
     coverage: Coverage,
 ) -> DesignPointResult:
@@ -138,7 +129,7 @@ def update(
 
 
 @compiled
-def _no_terms(search: Search, batches: Batches, n_components: int) -> _Sums:
+def _no_terms(search: Search, batches: Demand, n_components: int) -> _Sums:
     shapes = search.points.u.shape[1:], (), (n_components,)
     example = Points(*(jnp.zeros((batches.size, *shape)) for shape in shapes))
     failed = WeightedSample.empty(example, batches.kept)
@@ -146,7 +137,7 @@ def _no_terms(search: Search, batches: Batches, n_components: int) -> _Sums:
 
 
 @compiled
-def _with_terms(key: jax.Array, sums: _Sums, terms: Terms, batches: Batches) -> _Sums:
+def _with_terms(key: jax.Array, sums: _Sums, terms: Terms, batches: Demand) -> _Sums:
     failed = sums.failed.add(key, terms.points, terms.log_failed)
     added = sums._replace(failed=failed, safe=sums.safe.add(terms.log_safe))
     _, cov, side = added.estimate()

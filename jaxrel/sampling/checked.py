@@ -38,6 +38,8 @@ class Demand(NamedTuple):
     """How many batches the failure sample has room for."""
     target_cov: Any
     tolerable: Any = TOLERABLE
+    least_terms: Any = 0
+    """The ``n`` of a method that takes one."""
 
     @classmethod
     def of(cls, goal: Goal, G: LimitState, size: int | None = None, calls: int = 1) -> "Demand":
@@ -82,7 +84,7 @@ class Checked(NamedTuple):
         tried = n >= 100 * demand.tolerable
         hopeless = (cov**2 * n > demand.tolerable) | (n * demand.target_cov**2 > demand.tolerable)
         verdicts = {
-            Status.CONVERGED: (cov <= demand.target_cov) & steady,
+            Status.CONVERGED: (cov <= demand.target_cov) & steady & (n >= demand.least_terms),
             Status.NO_FAILURE: tried & (effective == 0),
             Status.UNRELIABLE: tried & hopeless,
             Status.TARGET_NOT_MET: True,

@@ -5,6 +5,10 @@ from scipy import optimize, stats
 
 import jaxrel as rel
 from benchmarks.large_designs import BAR_BETA, braced_truss, sampled_betas, stepped_bar
+from jaxrel.design.augmented_space import AugmentedSpace
+from jaxrel.design.budget import Budget
+from jaxrel.design.double_loop import SisAnalysis
+from jaxrel.design.space import Space
 
 SECTIONS, BOUNDS = 2000, (0.5, 20.0)
 bar, LEAST = stepped_bar(SECTIONS)
@@ -114,3 +118,19 @@ def test_a_black_box_of_too_many_design_variables_is_refused_before_any_run(key)
 def test_bad_input(key, held, options, words):
     with pytest.raises(ValueError, match=words):
         rel.rbdo(key, jnp.sum, held, 3 * LOADS, **options)
+
+
+def test_each_run_of_a_lone_worker_tries_a_design_of_its_own(key):
+    designs = []
+    box = rel.BlackBox(lambda x, areas: designs.append(tuple(areas)) or areas.sum() - x["S"])
+    inputs = {"S": rel.Normal(mean=1.0, std=0.2)}
+    held = rel.Constraint(lambda areas: rel.Problem(box, inputs, areas), beta=3.0)
+    space = AugmentedSpace(
+        SisAnalysis(key, held, Space(np.ones(3), None), 0.05, Budget(None, check=False)),
+        np.ones(3, bool),
+    )
+    designs.clear()
+    runs = space.run(space.offer(rel.Inputs(inputs), np.linspace(-2, 2, 5)[:, None]))
+    assert len(set(designs)) == 5
+    np.testing.assert_allclose(runs.basic[:, 1:], designs)
+    np.testing.assert_allclose(runs.value, np.sum(designs, axis=1) - runs.basic[:, 0])
