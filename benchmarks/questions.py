@@ -61,6 +61,17 @@ def sensors() -> tuple[Callable, float]:
     return lambda key: rel.update(key, problem, likelihood), truth
 
 
+def six_modes() -> tuple[Callable, float]:
+    """A measured resistance that decays, under the greatest load of each of six periods."""
+    decay, load = 1 - 0.03 * np.arange(6), rel.Gumbel(mean=3.0, std=0.6)
+    inputs = {"R": rel.Normal(mean=10.0, std=1.0), "S": rel.Gumbel(mean=np.full(6, 3.0), std=0.6)}
+    problem = rel.Problem(lambda x: x["R"] * decay - x["S"], inputs, system="series")
+    u, weights = np.polynomial.hermite_e.hermegauss(80)
+    survives = np.prod(load.cdf(np.outer(10.8 + 0.2**0.5 * u, decay)), axis=1)
+    truth = float(weights @ (1 - survives) / weights.sum())
+    return lambda key: rel.update(key, problem, lambda x: norm.logpdf(11.0, x["R"], 0.5)), truth
+
+
 RESISTANCE, DECAY = rel.LogNormal(mean=10.0, std=1.0), 1 - 0.005 * YEARS
 AGEING = rel.Problem(
     lambda x: x["R"] * DECAY - x["S"],
@@ -110,6 +121,7 @@ CASES = {
     "sharp": lambda: measured(0.015),
     "two-modes": two_modes,
     "sensors": sensors,
+    "six-modes": six_modes,
     "lifetime": ageing,
     "exceedance": exceedance,
     "fragility": fragility,

@@ -49,11 +49,15 @@ class Account(Budget):
         self.report()
         return result
 
-    def observe(self, limit_state: LimitState, u: Any, active: Any = None) -> Any:
-        """G at these points, in NumPy arrays."""
+    def observe(
+        self, limit_state: LimitState, u: Any, active: Any = None, strict: bool = True
+    ) -> Any:
+        """G at these points, in NumPy arrays. Unless ``strict``, a NaN stops nothing."""
         self.require(len(u))
         try:
-            points, tally = limit_state.evaluate(u, Tally.empty(limit_state.dim), active)
+            points, tally = limit_state.evaluate(
+                u, Tally.empty(limit_state.dim), active, np.bool(strict)
+            )
         finally:
             limit_state.model.release()
         limit_state.raise_if_halted(tally)

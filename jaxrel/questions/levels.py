@@ -19,6 +19,7 @@ from jaxrel.questions.proposal import Frame
 from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import split
 from jaxrel.sampling.history import History
+from jaxrel.sampling.importance import guess
 from jaxrel.sampling.moves import ConditionalSampling, MixtureMove
 from jaxrel.sampling.population import Population
 from jaxrel.sampling.tempering import Level, sharpen
@@ -54,6 +55,8 @@ class Given(NamedTuple):
     """Over φ, and not normalised."""
     group: Any
     factors: tuple[Factor, ...] = ()
+    beta: Any = 0.0
+    """Roughly that of the last factor, given those before it."""
 
     @classmethod
     def nothing(cls, u: Any) -> "Given":
@@ -87,7 +90,9 @@ class Given(NamedTuple):
         last = renew(unlimited.key(), None, level.population, logs, _Whole(level.target))[0]
         u, values, log_density = last.points
         factors = (*self.factors, factor)
-        return Given(u, G.frame, log_density + factor.log(values), last.group, factors)
+        return Given(
+            u, G.frame, log_density + factor.log(values), last.group, factors, guess(level)[2]
+        )
 
 
 class _InFrame:

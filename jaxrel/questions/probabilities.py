@@ -49,6 +49,8 @@ class Witness(NamedTuple):
     u: np.ndarray
     log_density: Any = 0.0
     """That of the measure over φ."""
+    faithful: bool = True
+    """Whether each region has its true share of them."""
 
     @classmethod
     def of(cls, event: int, failures: Any) -> "Witness":
@@ -150,7 +152,9 @@ def _known(witnesses: Sequence[Witness], dim: int) -> tuple[Known, np.ndarray]:
     event, group = np.array([own.event for own in listed])[source], np.arange(len(source))
     u = np.concatenate([own.u for own in listed])
     log_density = np.concatenate([np.zeros(len(own.u)) + own.log_density for own in listed])
-    return Known(u, weights, group.astype(np.int32), sizes > 0, event), log_density
+    return Known(
+        u, weights, group.astype(np.int32), np.array([own.faithful for own in listed]), event
+    ), log_density
 
 
 def _lessons(kept: Reservoir, log_pf: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ class Part(NamedTuple):
 
 def systematic(weights: np.ndarray, n: int) -> np.ndarray:
     """``n`` evenly spread rows, by the size of their weights."""
-    cumulative = np.cumsum(np.abs(weights))
+    cumulative = np.cumsum(np.abs(weights), dtype=np.float64)
     return np.searchsorted(cumulative, (np.arange(n) + 0.5) / n * cumulative[-1])
 
 

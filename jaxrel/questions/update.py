@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxrel import options
+from jaxrel.active.classification import FreeModel
 from jaxrel.design.analysis import require_eager
 from jaxrel.design.budget import BudgetSpentError
 from jaxrel.errors import ModelError
@@ -19,7 +20,7 @@ from jaxrel.gradients.autodiff import differentiator, gradients_at
 from jaxrel.inputs import Normal
 from jaxrel.methods.ak_mcs import ak_mcs
 from jaxrel.methods.driver import report, vet
-from jaxrel.model.limit_state import LimitState, lower
+from jaxrel.model.limit_state import LimitState, Points, lower
 from jaxrel.model.problem import Problem
 from jaxrel.model.restated import Relay, uses_surrogate
 from jaxrel.questions.account import Account
@@ -30,6 +31,7 @@ from jaxrel.questions.update_gradient import attach_posterior_gradient
 from jaxrel.result import FailureSample, Result
 from jaxrel.runtime.progress import shows_progress
 from jaxrel.sampling.draws import normal
+from jaxrel.sampling.exploration import Exploration
 from jaxrel.sampling.goal import DEFAULT_TARGET
 from jaxrel.sampling.importance import FreshSample
 from jaxrel.status import Status
@@ -182,8 +184,8 @@ def _read_data(problem: Problem, log_likelihood: Any, observed: Any) -> dict[str
     return found
 
 
-def _values(account: Account, G: LimitState, u: np.ndarray) -> np.ndarray:
-    return account.observe(G, u).value  # type: ignore[return-value]
+def _values(account: Account, G: LimitState, u: np.ndarray, strict: bool = True) -> np.ndarray:
+    return account.observe(G, u, strict=strict).value  # type: ignore[return-value]
 
 
 class _Belief:
@@ -222,7 +224,29 @@ class _Belief:
         parts = [self._fitted(share, own) for share, own in zip((6, 3), levels, strict=False)]
         scale = self.evidence.log_pf[0]
         witnesses = [Witness(0, own.u, own.log_density - scale) for own in levels[:1]]
+        if levels and (other := self._explored(account, G, levels[0].beta)) is not None:
+            parts.append(self._fitted(4, other))
+            witnesses.append(Witness(0, other.u, other.log_density - scale, faithful=False))
         return self._sample(account, G, parts + self.parts, _FAILURE_SHARE * target, witnesses)
+
+    def _explored(self, account: Account, G: Callable[..., Any], beta: Any) -> Given | None:
+        """Failures that the search of `sis` finds in the frame, since levels can lose a mode."""
+        frame, search = self.level.frame, Exploration()  # type: ignore[union-attr]
+        dim = len(frame.mean)
+        if not account.can_afford(search.calls(self._batch, dim) + 4 * self._batch):
+            return None
+
+        def observe(v: Any) -> Points:
+            values: Any = G(frame.outward(v), strict=False)
+            return Points(v, values, values[:, None])
+
+        explored, _ = search.search(account.key(), FreeModel(dim, observe), self._batch, beta)
+        v, found, chain = jax.device_get(explored)
+        if not found.any():
+            return None
+        rows = systematic(found, len(found))
+        u = frame.outward(v[rows])
+        return Given(u, frame, sum(own.log(own.values(u)) for own in self._factors), chain[rows])  # type: ignore[arg-type]
 
     @property
     def is_surprising(self) -> bool:
@@ -298,7 +322,7 @@ def _by_surrogate(account: Account, G: LimitState, belief: _Belief, target: floa
         own: Any = {"design": relay.design(), "target_cov": target, "share": 0.6}
         surrogate = account.run(ak_mcs, account.key(), framed, **own).surrogate
 
-        def edge(u: np.ndarray, band: float = -_BAND, of: Any = surrogate) -> Any:
+        def edge(u: np.ndarray, band: float = -_BAND, of: Any = surrogate, **_: Any) -> Any:
             mean, variance = map(np.asarray, of.predict(frame.inward(u)))
             return mean + band * np.sqrt(variance)
 

@@ -97,7 +97,7 @@ class FreshSample(eqx.Module):
     ) -> tuple[SimulationResult, CountedLimitState]:
         """The estimate. One far below the levels' own, whose error is ``level_cov``, is flagged."""
         n, (key, search_key) = plan.n, split(key)
-        log_guess, common, beta = peek(_guess(level))
+        log_guess, common, beta = peek(guess(level))
         can_search = ~common & G.can_afford(2 * n + self.exploration.calls(n, G.dim))
         # The search goes where the inputs almost never do, so a NaN there is no reason to stop.
         lenient = dataclasses.replace(G, strict=np.False_)
@@ -216,7 +216,7 @@ class FreshSample(eqx.Module):
 
 
 @compiled
-def _guess(level: Level) -> tuple[jax.Array, ...]:
+def guess(level: Level) -> tuple[jax.Array, ...]:
     """The levels' own log pf; whether the inputs fail often enough to be the proposal; and β."""
     log_guess = level.reweight(level.log_failed)[1]
     common = (level.history.n_levels == 0) & (log_guess > math.log(0.25))

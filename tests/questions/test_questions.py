@@ -69,6 +69,13 @@ def test_a_posterior_with_two_modes_of_which_one_fails(key):
     assert below == pytest.approx(0.5, abs=2 * np.linalg.norm(result.posterior.weights))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_mode_that_the_levels_are_led_away_from(seed):
+    problem = margin(g=lambda x: jnp.minimum(x["R"] - x["S"], 1000 * (x["S"] + 0.4)))
+    result = rel.update(jax.random.key(seed), problem, measured)
+    assert_holds(result, 2.03388e-6 + stats.norm.sf(4.4))
+
+
 def test_a_poor_proposal_is_fitted_again_to_all_its_events(key):
     levels, account = np.array([3.0, 2.0, -1.0]), Account(key, None)
 
