@@ -73,6 +73,8 @@ class _Events(FreshSample):
     """Its terms have a row for each event, and then one for each complement."""
 
     normalised: bool = True
+    first_stage: int = 1
+    """0 makes the first proposal a trial, for one whose shares of the modes are a guess."""
 
     def add(self, key: jax.Array, sample: WeightedSample, batch: Draws) -> WeightedSample:
         """Safe draws are kept too, since a derivative needs both sides of an edge."""
@@ -92,11 +94,13 @@ class _Events(FreshSample):
 
     @compiled
     def empty(self, known: Known, plan: Plan, columns: tuple[int, int]) -> Stage:
-        """The first proposal is no trial: it was made from analyses or levels."""
+        """The stage before the first."""
         shapes = known.u.shape[1:], (), columns[:1], columns[1:]
         example = Draws(*(jnp.zeros((plan.n, *shape)) for shape in shapes))
         sample = WeightedSample.empty(example, plan.batches_kept)
-        return self.blank(0, sample._replace(moments=Moments.empty(2 * columns[0])), known)
+        return self.blank(
+            self.first_stage - 1, sample._replace(moments=Moments.empty(2 * columns[0])), known
+        )
 
 
 def probabilities(
@@ -122,7 +126,7 @@ def probabilities(
 
     def propose(key: jax.Array, before: Stage) -> tuple[Sequence[Part], np.ndarray]:
         proposal = parts
-        if int(before.number) and np.isfinite(log_pf := np.asarray(before.estimates.log_pf)).any():
+        if np.isfinite(log_pf := np.asarray(before.estimates.log_pf)).any():
             kept = jax.device_get(before.sample.kept)
             lessons = kept.particles.u, _lessons(kept, log_pf)
             u, logs, group = fresh.teaching(known, before.missed, *lessons)

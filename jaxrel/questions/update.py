@@ -299,7 +299,7 @@ class _Belief:
 
         # With no level in the event, more draws would not find it either.
         lost = self.level is None or (G is not None and not witnesses)
-        fields: Any = {"refits": 1, "tolerable": 0.0} if lost else {}
+        fields: Any = {"refits": 1, "tolerable": 0.0} if lost else {"first_stage": int(G is None)}
         arguments = weigh, parts, target, (self._batch, 1, 2), witnesses
         return probabilities(account, *arguments, normalised=G is not None, **fields)
 
