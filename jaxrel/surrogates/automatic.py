@@ -251,15 +251,14 @@ class ModelSelection:
             if n >= self._retry_at.get(space, 0) or (last and space == last.space)
         ]
         best = min(rivals, key=lambda rival: rival.loss)
-        if n >= self._ridges_from:
-            # Gradients fix a ridge from a few runs, and it may be straight in a rival's variables.
-            tried = [best] if self.rows.du is None else rivals
-            best = min(map(self._best_ridges, tried), key=lambda rival: rival.loss)
-        least = min(rival.loss for rival in rivals)
-        routed = (rival.space for rival in rivals if rival.loss > least + self._choices.rout)
+        routed = (rival.space for rival in rivals if rival.loss > best.loss + self._choices.rout)
         self._retry_at |= dict.fromkeys(routed, 2 * n)
         self._reviewed_at = self._tuned_at = n
-        return best
+        if n < self._ridges_from:
+            return best
+        # Gradients fix a ridge from a few runs, and it may be straight in a rival's variables.
+        tried = [best] if self.rows.du is None else rivals
+        return min(map(self._best_ridges, tried), key=lambda rival: rival.loss)
 
     def _curved(self) -> np.ndarray:
         return ~_affine(self._x, self._u)
