@@ -68,8 +68,9 @@ class Stage(NamedTuple):
     missed: jax.Array
     """The known failures that lie where the sample is too thin to see."""
 
+    @compiled
     def figures(self) -> dict[str, jax.Array]:
-        return self.sample.figures() | {"cov": self.estimates.cov}
+        return {"pf": jnp.exp(self.estimates.log_pf), "cov": self.estimates.cov}
 
 
 class FreshSample(eqx.Module):

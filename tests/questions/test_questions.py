@@ -83,10 +83,13 @@ def test_a_poor_proposal_is_fitted_again_to_all_its_events(key):
         account.count(Tally.empty(2).add(len(u)))
         return Draws(u, log_weights, levels - u[:, :1], u[:, :0])
 
+    shown, account.progress = [], True
+    account.report = lambda pf, cov: shown.append(pf)
     prior = Part.normals(1.0, np.zeros((1, 2)), np.ones(1))
     sample = probabilities(account, weigh, [prior], 0.05, (1000, 3, 0), [])
     errors = (sample.log_pf - stats.norm.logsf(levels)) / sample.cov
     assert sample.precise.all() and np.all(abs(errors) < 4)
+    np.testing.assert_allclose(shown[-1], np.exp(sample.log_pf))
     # The prior alone would take 296,000 draws.
     assert account.calls < 30_000
 
