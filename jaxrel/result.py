@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 
 from jaxrel import options
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import Module, replace
 from jaxrel.runtime.tally import Tally
 from jaxrel.status import Status
 
@@ -56,7 +57,7 @@ def failure_sample(points: Any, weights: jax.Array, group: Any = None) -> Failur
     return FailureSample(points.u, None, weights, points.components, group)
 
 
-class Outcome(eqx.Module):
+class Outcome(Module):
     """What every analysis reports: its cost and how it ended."""
 
     _: dataclasses.KW_ONLY
@@ -140,7 +141,7 @@ class Outcome(eqx.Module):
         return {} if self.recognised is None else {"recognised": self.recognised}
 
     def _replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        return replace(self, **changes)
 
     @property
     def _is_plain(self) -> bool:

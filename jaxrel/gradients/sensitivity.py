@@ -14,12 +14,12 @@ from jaxrel.gradients.rule import GRADIENTS, log_pf_tangent
 from jaxrel.gradients.table import Sensitivity, label_of
 from jaxrel.gradients.terms import batches_for, variances
 from jaxrel.inputs import Inputs
-from jaxrel.inputs.arrays import replace
 from jaxrel.inputs.parameters import _AfterNumbers
 from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.result import Result
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 Values = dict[Any, Any]
 

@@ -3,9 +3,8 @@
 import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.options import is_traced
+from jaxrel.runtime.modules import Module
 
 # A NumPy array, a JAX array or a tracer: code that is typed with it serves all three.
 Parameter = Any
 Omissible = ArrayLike | None
-Module = TypeVar("Module", bound=eqx.Module)
 
-PlainModule: Any = eqx.Module
+PlainModule: Any = Module
 """Seen as a dataclass, a subclass would lose its inherited ``__init__`` in users' type checkers."""
 
 
@@ -126,11 +125,3 @@ def leaves_reaching(function: Callable[..., Any], tree: Any, *others: Any) -> An
             needed.update(map(id, equation.invars))
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [id(v) in needed for v in jaxpr.invars[: len(leaves)]])
-
-
-def replace(module: Module, **changes: Any) -> Module:
-    """A copy with some fields changed, without running the constructor or its checks."""
-    copy = object.__new__(type(module))
-    # Equinox tells a field left at its default from one that was set, so neither may change.
-    vars(copy).update(vars(module) | changes)
-    return copy

@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 from .adapters import as_marginal
-from .arrays import Parameter, as_float, as_parameter, replace
+from .arrays import Parameter, as_float, as_parameter
 from .log_space import log1mexp
 from .marginals.base import Rule
 from .marginals.law import GUMBEL, Law, finite_score

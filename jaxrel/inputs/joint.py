@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 
 from jaxrel.options import count, is_traced
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 from . import normal_tails
-from .arrays import Parameter, as_float, as_points, is_unlimited, namespace, replace
+from .arrays import Parameter, as_float, as_points, is_unlimited, namespace
 from .conditional import Dependent
 from .dependence.base import clip_scores
 from .dependence.coupling import read_dependence
@@ -26,6 +27,9 @@ from .parameters import Parameters, read_parameters, write_parameters
 from .stacking import Structure, read_variables, stack_variables
 from .steps import moved_score
 from .table import tabulate
+
+# XLA does not vectorise a long formula over so short an axis, so the points go on the last one.
+_FEW_COLUMNS = 16
 
 
 class Inputs(Structure):
@@ -270,6 +274,9 @@ class Inputs(Structure):
             if isinstance(stack, Dependent):
                 parents = [self._value(e, z.reshape(-1, self.dim)) for e in stack.parents]
                 values = stack.apply_given(method, parents, own.reshape(-1, *stack._shape))
+            elif own.ndim > 1 and 1 < len(columns) <= _FEW_COLUMNS and stack._is_stackable():
+                upright = jax.tree.map(lambda leaf: leaf[:, None], stack)
+                values = upright._apply(method, own.reshape(-1, len(columns)).T).T
             else:
                 values = stack._apply(method, own.reshape(own.shape[:-1] + stack._shape))
             parts.append(namespace(values).asarray(values).reshape(own.shape))

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
+from jaxrel.runtime.modules import replace
 from jaxrel.runtime.roots import find_root
 
 from .adapters import as_marginal
-from .arrays import Omissible, Parameter, as_float, namespace, replace
+from .arrays import Omissible, Parameter, as_float, namespace
 from .marginals.base import Marginal, Rule
 from .marginals.discrete import Stepped, log_shares, read_shares, share_rule
 from .marginals.law import Law, finite_score, just_below

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .arrays import Parameter, as_parameter, flatten_together, labelled, replace
+from jaxrel.runtime.modules import replace
+
+from .arrays import Parameter, as_parameter, flatten_together, labelled
 from .dependence.base import Dependence
 from .dependence.coupling import parameter_names
 from .dependence.nataf import Nataf

@@ -8,6 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jaxrel.runtime.modules import Module
+
 from .adapters import adapt
 from .arrays import Parameter, as_parameter, fails, flatten_together, labelled
 from .conditional import Conditional, Dependent
@@ -18,7 +20,7 @@ from .layout import Entry, Layout, Name, describe
 from .marginals.base import Marginal
 
 
-class Structure(eqx.Module):
+class Structure(Module):
     """What `Inputs` holds: the user's variables sorted by what they are, and their dependence."""
 
     stacks: tuple[Marginal, ...]

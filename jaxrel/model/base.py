@@ -3,8 +3,9 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
+
+from jaxrel.runtime.modules import Module
 
 
 class Runs(NamedTuple):
@@ -20,7 +21,7 @@ class Runs(NamedTuple):
     """The model gave up on the batch, for the reason in its ``last_error``."""
 
 
-class Model(eqx.Module):
+class Model(Module):
     """``g`` with its parameters bound, as a pytree whose leaves are arrays."""
 
     differentiable: ClassVar[bool]

@@ -22,6 +22,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxrel.options import is_traced
+from jaxrel.runtime.modules import Module
 
 # JAX makes these parameters of a custom derivative anew in every trace.
 _RULE_PARAMETERS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -58,7 +59,7 @@ class _Program:
         raise TypeError("a traced function cannot be pickled")
 
 
-class TracedFunction(eqx.Module):
+class TracedFunction(Module):
     """A function that returns one array, whose leaves are the numbers that it closed over."""
 
     closed_over: list[Any]

@@ -3,7 +3,6 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax.sharding import Mesh
 from jaxrel.inputs import Inputs
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.devices import map_rows, parse_devices
+from jaxrel.runtime.modules import Module
 from jaxrel.surrogates.warps import IDENTITY, Warp
 
 BAND = 1.96
@@ -81,7 +81,7 @@ def banded(
     return Prediction(middle, lower, upper, (mean - warp(threshold)) / deviation, lower)
 
 
-class FittedSurrogate(eqx.Module, Predictor):
+class FittedSurrogate(Module, Predictor):
     """One of jaxrel's own fitted models, which keeps its runs."""
 
     @property

@@ -171,11 +171,11 @@ class LimitStateSurrogate(FittedSurrogate):
         return f"Surrogate({self.description}{runs})"
 
 
-# These run at every step of every chain, and binding a module's method costs as much as a step.
+# These run at every step of every chain, and binding a public method costs as much as a step.
 def _coordinates(surrogate: LimitStateSurrogate, inputs: Inputs, u: Any) -> tuple[Any, Any]:
     """Points of ``inputs`` in the normal space that it was fitted in, and in physical units."""
     if surrogate.inputs is None:
-        return u, inputs.basic_from_normal(u) if surrogate._physical else u
+        return u, Inputs.basic_from_normal(inputs, u) if surrogate._physical else u
     x = surrogate._rows_at(inputs, u)
     return tables.normal_rows(surrogate.inputs, x), x
 

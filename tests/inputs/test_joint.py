@@ -101,3 +101,11 @@ def test_inputs_can_be_pickled():
 def test_bad_inputs_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize("count", [3, 17])
+def test_like_marginals_keep_their_own_parameters_in_any_batch(count):
+    scales, u = np.arange(1.0, count + 1), np.random.default_rng(0).normal(size=(2, count, count))
+    inputs = rel.Inputs([rel.LogNormal.from_log(mu=0.0, sigma=1 / s) for s in scales])
+    np.testing.assert_allclose(inputs.from_normal(u), np.exp(u / scales), rtol=1e-12)
+    assert inputs.from_normal(u[0, :0]).shape == (0, count)

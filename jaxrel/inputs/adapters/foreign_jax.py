@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.inputs.arrays import Parameter, as_float, leaves_reaching, replace
+from jaxrel.inputs.arrays import Parameter, as_float, leaves_reaching
 from jaxrel.inputs.marginals import definitions
 from jaxrel.inputs.marginals.base import Rule
 from jaxrel.inputs.marginals.family import Family
 from jaxrel.inputs.marginals.law import Law
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 
 class Library(NamedTuple):

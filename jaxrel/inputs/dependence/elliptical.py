@@ -21,12 +21,12 @@ from jaxrel.inputs.arrays import (
     known,
     namespace,
     nan_unless,
-    replace,
 )
 from jaxrel.inputs.marginals.law import Law
 from jaxrel.inputs.marginals.log_concave import LogGamma, law, student
 from jaxrel.options import is_traced
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 from .base import Copula, Dependence, Names, clip_scores, score_limit
 from .singular import cholesky, conflict, live_variables, nearest_valid

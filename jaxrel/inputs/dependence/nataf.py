@@ -25,7 +25,6 @@ from jaxrel.inputs.arrays import (
     known,
     nan_unless,
     readable,
-    replace,
     standardise,
 )
 from jaxrel.inputs.layout import Layout, merge
@@ -34,6 +33,7 @@ from jaxrel.inputs.marginals.positive import LogNormal
 from jaxrel.inputs.marginals.unbounded import Normal
 from jaxrel.options import is_traced
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 from jaxrel.runtime.roots import find_root
 
 from .elliptical import Gaussian, fill_matrix

@@ -11,8 +11,9 @@ from jax import Array
 from jax.scipy.special import gammaln, ndtri
 from jax.typing import ArrayLike
 
-from jaxrel.inputs.arrays import Omissible, Parameter, as_float, as_parameter, replace
+from jaxrel.inputs.arrays import Omissible, Parameter, as_float, as_parameter
 from jaxrel.inputs.normal_tails import from_log_tails
+from jaxrel.runtime.modules import replace
 from jaxrel.runtime.roots import find_root
 
 from . import log_concave

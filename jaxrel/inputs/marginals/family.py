@@ -14,8 +14,8 @@ from jaxrel.inputs.arrays import (
     fails,
     known,
     nan_unless,
-    replace,
 )
+from jaxrel.runtime.modules import replace
 
 from .base import Marginal, Rule
 from .law import Law

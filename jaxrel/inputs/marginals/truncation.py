@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel.inputs import normal_tails
-from jaxrel.inputs.arrays import Parameter, as_float, replace
+from jaxrel.inputs.arrays import Parameter, as_float
 from jaxrel.inputs.log_space import LOG_HALF, log1mexp
 from jaxrel.inputs.normal_tails import log_cdf
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 
 from .base import Rule
 from .law import NO_BOUND, Law, finite_score
