@@ -38,7 +38,7 @@ def analyse(
     if result.failures is not None:
         # A field of many points would take gigabytes, so the inputs stand in for its values.
         inputs, u = frozen.inputs, result.failures.u
-        x = inputs if inputs.fields else inputs.from_normal(u)
+        x = inputs if inputs.fields else inputs.assemble(inputs.basic_from_normal(u))
         result = result._replace(failures=result.failures._replace(x=x))
     return attach_gradient(result, limit_state, gradient)
 

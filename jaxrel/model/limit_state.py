@@ -95,7 +95,7 @@ class LimitState:
         they are counted. Under ``on_nan="error"`` a NaN sets ``tally.halted``, on which every loop
         must stop, unless it is not ``strict``; a black box then makes no further run.
         """
-        value, components, tally = self._call(_evaluate, _fused, u, tally, active, strict)
+        (value, components), tally = self._call(_evaluate, _fused, u, tally, active, strict)
         return Points(u, value, components), tally
 
     def probe(self, u: jax.Array, tally: Tally, active: Any = None) -> tuple[jax.Array, Tally]:
@@ -105,9 +105,21 @@ class LimitState:
     def _call(
         self, in_steps: Any, fused: Any, u: Any, tally: Tally, active: Any, *rest: Any
     ) -> Any:
+        def run(u: Any, active: Any, tally: Tally) -> Any:
+            if self.needs_host:
+                found = in_steps(self, u, None, tally, active, *rest)
+            else:
+                # The transform is a step of its own, which a new formula does not compile again.
+                basic = Inputs.basic_from_normal(self.inputs, u)
+                found = fused(self, u, basic, tally, active, *rest)
+            return found if self.mesh is None else gathered(found)
+
         active = np.ones(len(u), bool) if active is None else active
-        found = (in_steps if self.needs_host else fused)(self, u, tally, active, *rest)
-        return found if self.mesh is None else gathered(found)
+        return _in_blocks(run, u, active, tally, self._most_rows)
+
+    @functools.cached_property
+    def _most_rows(self) -> int:
+        return max(self.model.workers, _BLOCK_ELEMENTS // self.footprint)
 
     def raise_if_halted(self, tally: Tally) -> None:
         """Outside ``jit``, turn a halted tally into a ``ModelError`` that names the point."""
@@ -116,8 +128,10 @@ class LimitState:
         raise self.model.last_error() or model_error(self.inputs.from_normal(tally.first_nan))
 
 
-def _evaluate(limit_state: LimitState, u: Any, tally: Tally, active: Any, strict: Any) -> tuple:
-    components, tally = _probe(limit_state, u, tally, active)
+def _evaluate(
+    limit_state: LimitState, u: Any, basic: Any, tally: Tally, active: Any, strict: Any
+) -> tuple:
+    components, tally = _probe(limit_state, u, basic, tally, active)
     rules = (limit_state.system, limit_state.on_nan, strict)
     return _classified(components, u, tally, active, rules)
 
@@ -125,38 +139,32 @@ def _evaluate(limit_state: LimitState, u: Any, tally: Tally, active: Any, strict
 @compiled
 def _classified(
     components: jax.Array, u: jax.Array, tally: Tally, active: Any, rules: tuple
-) -> tuple[jax.Array, jax.Array, Tally]:
+) -> tuple[tuple[jax.Array, jax.Array], Tally]:
     missing, (system, on_nan, strict) = jnp.isnan(components), rules
     tally = tally.record_nan(u, missing.any(axis=1) & active, strict & (on_nan == "error"))
     components = jnp.where(missing, -jnp.inf if on_nan == "fail" else jnp.inf, components)
     components = jnp.where(active[:, None], components, jnp.inf)
     shown = components if system is not None else components[:, :0]
-    return combine(system, components), shown, tally
+    return (combine(system, components), shown), tally
 
 
-def _probe(
-    limit_state: LimitState, u: jax.Array, tally: Tally, active: Any
-) -> tuple[jax.Array, Tally]:
-    """Run the model on blocks of rows small enough to bound memory."""
-    model, n = limit_state.model, len(u)
-    most = max(model.workers, _BLOCK_ELEMENTS // limit_state.footprint)
-    if n <= most:
-        return _run(limit_state, u, tally, active)
+def _in_blocks(run: Any, u: Any, active: Any, tally: Tally, most: int) -> tuple[Any, Tally]:
+    """``run`` on blocks of at most so many rows, which bounds memory."""
+    if (n := len(u)) <= most:
+        return run(u, active, tally)
     # A block that divides the batch leaves no remainder to compile g a second time for.
     size = next((size for size in range(most, most // 4, -1) if n % size == 0), most)
 
-    def block(state: tuple[Any, Tally]) -> tuple[tuple[Any, Tally], jax.Array]:
-        start, tally = state
-        own_u, own_active = _rows((u, active), start, size)
-        values, tally = _run(limit_state, own_u, tally, own_active)
-        return (start + np.int32(size), tally), values
+    def block(state: tuple[Any, Tally]) -> tuple[tuple[Any, Tally], Any]:
+        found, tally = run(*_rows((u, active), state[0], size), state[1])
+        return (state[0] + np.int32(size), tally), found
 
     (start, tally), blocks = scan(block, (np.int32(0), tally), n // size)
-    rest = blocks[0, :0]
+    found = jax.tree.map(lambda leaf: leaf.reshape(n - n % size, *leaf.shape[2:]), blocks)
     if n % size:
-        own_u, own_active = _rows((u, active), start, n % size)
-        rest, tally = _run(limit_state, own_u, tally, own_active)
-    return jnp.concatenate([*blocks.reshape(1, -1, rest.shape[1]), rest]), tally
+        rest, tally = run(*_rows((u, active), start, n % size), tally)
+        found = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, rest)
+    return found, tally
 
 
 @compiled
@@ -164,10 +172,11 @@ def _rows(arrays: Any, start: Any, size: int) -> Any:
     return jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, start, size), arrays)
 
 
-def _run(
-    limit_state: LimitState, u: jax.Array, tally: Tally, active: Any
+def _probe(
+    limit_state: LimitState, u: Any, basic: Any, tally: Tally, active: Any
 ) -> tuple[jax.Array, Tally]:
-    model, x = limit_state.model, limit_state.inputs.from_normal(u)
+    model, inputs = limit_state.model, limit_state.inputs
+    x = inputs.from_normal(u) if basic is None else inputs.assemble(basic)
     if not (is_traced((tally, active)) or is_within_step()):
         tally, active = peek(tally), np.asarray(active)
     active = active & ~tally.halted

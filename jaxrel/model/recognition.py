@@ -97,6 +97,8 @@ def recognise(limit_state: LimitState) -> LimitState:
     if limit_state.system is not None or type(model) is not JaxModel or not model.may_recognise:
         return limit_state
     jaxpr = model.function.program.flat
+    if not any(equation.primitive.name in (*_SELECTS, "abs") for equation in jaxpr.eqns):
+        return limit_state
     steps = _plan(jaxpr, model.function.numbers)
     for side, system in _SYSTEMS.items():
         if needed := _leading_to(jaxpr, steps, side):

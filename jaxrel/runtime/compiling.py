@@ -188,6 +188,7 @@ def _load_or_compile(jitted: Any, identity: tuple, thorough: bool | None) -> _Pr
             return met
     traced = jitted.trace(*(jax.ShapeDtypeStruct(*kind) for kind in kinds if kind[0] is not None))
     size, work = effort.measure(traced.jaxpr.jaxpr)
-    chosen = effort.options_for({None: work / size, True: np.inf, False: 0}[thorough])
+    work = {None: work / size, True: np.inf, False: 0}[thorough]
+    chosen = effort.options_for(work, lasting=name is not None)
     job = functools.partial(disk_cache.compile_and_file, traced.lower(), chosen, name, size)
     return _Program(rehearsal.start(job), size, traced.out_info)

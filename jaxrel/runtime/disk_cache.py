@@ -6,6 +6,7 @@ holds anything of the user's is never filed. Any trouble with the folder costs t
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import importlib
@@ -124,6 +125,7 @@ def _save(path: Path, program: jax.stages.Compiled, size: int) -> None:
         if [file.stat().st_mtime_ns for file in _FILES] != _EDITED:
             return
         content = io.BytesIO()
+        _pickle_default_layout_by_name()
         _Pickler(content).dump((serialize(program), size))
         with tempfile.TemporaryDirectory(dir=path.parent) as private:
             draft = Path(private, path.name)
@@ -133,6 +135,15 @@ def _save(path: Path, program: jax.stages.Compiled, size: int) -> None:
         if time.monotonic() - _pruned.get(path.parent, -math.inf) > _PRUNE_AFTER:
             _pruned[path.parent] = time.monotonic()
             _prune(path.parent)
+
+
+@functools.cache
+def _pickle_default_layout_by_name() -> None:
+    """JAX 0.12 knows it by identity. With a copy in their types, results have no derivatives."""
+    if (layout := getattr(jax.core.ShapedArray((), np.float32), "layout", None)) is not None:
+        names = vars(sys.modules[type(layout).__module__])
+        name = next(name for name, value in names.items() if value is layout)
+        copyreg.pickle(type(layout), lambda _: name)
 
 
 def _prune(place: Path) -> None:

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 from jax.extend import core
 
-# Optimising costs about half a millisecond an operation, and saves about a nanosecond for each
-# element computed. With this many elements to an operation, that is repaid in 250 runs, which
-# is some tens of analyses.
-_LITTLE_WORK = 2000
+# Optimising costs about a millisecond an operation, and saves about a nanosecond for each element
+# computed. With this many elements to an operation, that is repaid in 250 runs, which is some tens
+# of analyses.
+_LITTLE_WORK = 4000
+# A program that holds the user's code lasts one process and one formula, so it has less time.
+_SHORTER_LIFE = 4
 # From here on, a few runs repay everything that the compiler can do.
 _MUCH_WORK = 200_000
 # The passes that a loop of unknown length is taken to make.
@@ -30,17 +32,21 @@ def measure(jaxpr: core.Jaxpr) -> tuple[int, float]:
     return size, work
 
 
-def options_for(work: float) -> dict[str, Any]:
+def options_for(work: float, lasting: bool) -> dict[str, Any]:
     """XLA's options for that many elements to an operation. The user's own flags stand."""
     if work >= _MUCH_WORK or jax.default_backend() != "cpu":
         return {}
+    little = work < _LITTLE_WORK * (1 if lasting else _SHORTER_LIFE)
     chosen: dict[str, Any] = {
-        "xla_backend_optimization_level": 0 if work < _LITTLE_WORK else 2,
+        "xla_backend_optimization_level": 0 if little else 2,
         "xla_llvm_disable_expensive_passes": True,
         # Each part costs memory maps, and the default is 32.
-        "xla_cpu_parallel_codegen_split_count": 1 if work < _LITTLE_WORK else 2,
+        "xla_cpu_parallel_codegen_split_count": 1 if little else 2,
     }
     if jax.__version_info__ < (0, 11):
         chosen["xla_cpu_use_fusion_emitters"] = False
+    if jax.config.read("jax_enable_x64"):
+        # Sums in two stages double their kernels, for digits that only float32 needs.
+        chosen["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in chosen.items() if name not in flags}

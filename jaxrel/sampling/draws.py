@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.random import define_prng_impl, threefry_prng_impl
 
 from jaxrel import options
@@ -28,6 +29,8 @@ _SCRAMBLERS = np.array([0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F], np.uint32)
 # A minimax fit of √2 t + Φ⁻¹(exp(−t²)) for tails from 1/2 to 2⁻⁶⁵, with error 1.5e-8.
 _NUMERATOR = (0.001848021247, 0.5856611704, 6.915087405, 14.25407707, 3.243935681)
 _DENOMINATOR = (0.1564889368, 2.961187536, 10.71491427, 8.386238466, 1.0)
+# Two short loops run a fifth faster than one long one, which repays compiling both from here on.
+_MANY = 10_000
 
 
 # JAX's default generator under another name, so that a key's type says which draws it asks for.
@@ -63,10 +66,14 @@ def normal(key: jax.Array, shape: tuple[int, ...], stream: Any = 0) -> jax.Array
     Each value is resolved to about 1e-6. Streams of one key are independent, and cost less than
     splitting it.
     """
-    return _unfused(lambda position: normal_at(key, position, stream), shape)
+    if _asks_for_jax(key) or math.prod(shape) < _MANY:
+        return _unfused(shape, lambda position: normal_at(key, position, stream))
+    return _unfused(shape, lambda position: _tail(*threefry(key, position, stream)), _score)
 
 
-def _unfused(draw_at: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) -> jax.Array:
+def _unfused(
+    shape: tuple[int, ...], draw_at: Callable[[jax.Array], jax.Array], then: Any = None
+) -> jax.Array:
     """An array of draws, made in a loop: that is the one barrier that XLA keeps on a CPU.
 
     Without it the generator is fused into each use of its draws, where it is repeated and not
@@ -75,7 +82,8 @@ def _unfused(draw_at: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) 
     size = math.prod(shape)
     positions = _positions((-(-size // 2),))
     starts = np.array([0, len(positions)], np.uint32)
-    halves = jax.lax.map(lambda start: draw_at(start + positions), starts)
+    halves = lax.map(lambda start: draw_at(start + positions), starts)
+    halves = halves if then is None else lax.map(then, halves)
     return halves.ravel()[:size].reshape(shape)
 
 
@@ -84,7 +92,7 @@ def _unfused(draw_at: Callable[[jax.Array], jax.Array], shape: tuple[int, ...]) 
 def normal_at(key: jax.Array, position: jax.Array, stream: Any) -> jax.Array:
     """The draws that ``normal`` puts at these flat positions of these streams."""
     if not _asks_for_jax(key):
-        return normal_from_bits(*threefry(key, position, stream)).astype(float)
+        return normal_from_bits(*threefry(key, position, stream))
 
     def one(position: jax.Array, stream: jax.Array) -> jax.Array:
         return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, stream), position))
@@ -98,7 +106,7 @@ def uniform(key: jax.Array, shape: tuple[int, ...] = (), stream: Any = 0) -> jax
     if _asks_for_jax(key):
         least = jnp.finfo(jnp.result_type(float)).tiny
         return jax.random.uniform(jax.random.fold_in(key, stream), shape, minval=least)
-    bits = _unfused(lambda position: threefry(key, position, stream)[0], shape)
+    bits = _unfused(shape, lambda position: threefry(key, position, stream)[0])
     return ((_as_float32(bits >> 9) + 0.5) * 2.0**-23).astype(float)
 
 
@@ -124,15 +132,17 @@ def key_array(key: jax.Array, n: int) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack([a, b], axis=1), impl="threefry2x32")
 
 
+@functools.partial(jax.jit, static_argnames="rounds")
 def threefry(key: jax.Array, a: Any, b: Any, rounds: int = _ROUNDS) -> tuple[jax.Array, jax.Array]:
     """The two random words at the counter (a, b)."""
     first, second = _words(key)
     schedule = (first, second, first ^ second ^ _KEY_PARITY)
     a, b = jnp.asarray(a).astype(np.uint32) + first, jnp.asarray(b).astype(np.uint32) + second
     for step in range(rounds):
-        shift = _ROTATIONS[step % 8]
-        a = a + b
-        b = ((b << shift) | (b >> (32 - shift))) ^ a
+        # These trace in a fifth of the time that operators take.
+        shift, a = np.uint32(_ROTATIONS[step % 8]), lax.add(a, b)
+        turned = lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, 32 - shift))
+        b = lax.bitwise_xor(turned, a)
         if step % 4 == 3:
             turn = step // 4 + 1
             a, b = a + schedule[turn % 3], b + schedule[(turn + 1) % 3] + np.uint32(turn)
@@ -141,10 +151,20 @@ def threefry(key: jax.Array, a: Any, b: Any, rounds: int = _ROUNDS) -> tuple[jax
 
 def normal_from_bits(coarse: jax.Array, fine: jax.Array) -> jax.Array:
     """Invert Φ from its small side, where a float32 keeps all 62 bits of the tail's range."""
+    return _score(_tail(coarse, fine))
+
+
+def _tail(coarse: jax.Array, fine: jax.Array) -> jax.Array:
+    """A probability up to 1/2, with the sign of its side."""
     tail = (_as_float32(coarse >> 1) + _as_float32((fine >> 1) | 1) * 2.0**-31) * 2.0**-32
-    t = jnp.sqrt(-jnp.log(tail))
+    return jnp.where(coarse & 1 == 0, tail, -tail)
+
+
+@jax.jit
+def _score(tail: jax.Array) -> jax.Array:
+    t = jnp.sqrt(-jnp.log(abs(tail)))
     size = math.sqrt(2) * t - _polynomial(_NUMERATOR, t) / _polynomial(_DENOMINATOR, t)
-    return jnp.where(coarse & 1 == 0, size, -size)
+    return jnp.where(tail > 0, size, -size).astype(float)
 
 
 def _words(key: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -123,8 +123,8 @@ class Level(NamedTuple):
         """1 / (1 + cov²) of the weights that lead to another factor; 0 if they all vanish."""
         weights, log_step = relative(self.log_weights), self._log_step(log_factor)
         step = relative(log_step)
-        first, second, total = jnp.stack([weights * step, weights * step**2, weights]).sum(axis=1)
-        return jnp.where(second > 0, first**2 / (second * total), 0.0)
+        first, second = weights @ step, (weights * step) @ step
+        return jnp.where(second > 0, first**2 / (second * weights.sum()), 0.0)
 
     @property
     def log_failed(self) -> jax.Array:

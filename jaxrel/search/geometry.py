@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxrel.runtime.loops import scan, while_loop
@@ -14,7 +14,7 @@ _BLOCK_PIVOTS = 6
 
 def rounding_error() -> float:
     """What a hundred operations can leave in a number near 1, at JAX's precision."""
-    return 100 * float(np.finfo(jnp.result_type(float)).eps)
+    return 100 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def is_single_precision() -> bool:

@@ -33,6 +33,20 @@ def test_a_new_formula_compiles_only_functions_of_g(key, method, compilations):
     assert 0 < len(compiled) <= 4, compiled
 
 
+def test_a_new_formula_does_not_compile_the_inputs_transform_again(key, monkeypatch):
+    def operations_for_a_second_formula(marginal):
+        monkeypatch.setattr(compiling, "_programs", compiling._Programs())
+        rel.monte_carlo(key, rel.Problem(lambda x: x[0] - x[1], [marginal] * 2), n=100)
+        before = set(compiling._programs._held)
+        rel.monte_carlo(key, rel.Problem(lambda x: x[0] - x[1] ** 3, [marginal] * 2), n=100)
+        return sum(
+            held.size for name, held in compiling._programs._held.items() if name not in before
+        )
+
+    plain, costly = rel.Normal(mean=0.0, std=1.0), rel.Gumbel(mean=0.0, std=1.0)
+    assert operations_for_a_second_formula(costly) == operations_for_a_second_formula(plain) > 0
+
+
 @pytest.mark.skipif(not MAPS.exists(), reason="counts Linux's memory maps")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["eager", "vmap"])
 def test_old_programs_are_released(key, monkeypatch, transform):
@@ -86,7 +100,8 @@ def test_a_program_is_filed_for_its_user_alone_and_found_again(folder, afresh):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-99] + b"\0" + b[-98:]]
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-99] + bytes([b[-99] ^ 1]) + b[-98:]],
 )
 def test_a_damaged_program_is_compiled_and_filed_again(folder, afresh, damage):
     afresh()
@@ -130,6 +145,11 @@ def test_a_program_from_jaxs_own_cache_is_not_filed_without_its_code(folder, afr
     afresh()
     shutil.rmtree(folder)
     assert afresh() and not list(folder.iterdir())
+
+
+def test_the_result_of_a_program_from_the_disk_has_the_type_of_any_other(folder, afresh):
+    assert [afresh(), afresh()] == [True, False]
+    assert jax.typeof(truncated(np.zeros(4), 1)) == jax.typeof(jnp.zeros(4))
 
 
 def test_nothing_of_the_users_is_filed(folder):

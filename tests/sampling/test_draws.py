@@ -60,6 +60,12 @@ def test_neighbours_streams_and_split_keys_are_independent_normals(key):
     assert stats.kstest(rows[:-1].ravel(), "norm").pvalue > 1e-3
 
 
+def test_a_draw_does_not_depend_on_how_many_are_made(key):
+    few, many = draws.normal(key, (101,), 3), draws.normal(key, (30_001,), 3)
+    np.testing.assert_allclose(many[:101], few, atol=1e-6)
+    np.testing.assert_allclose(many[-1], draws.normal_at(key, 30_000, 3), atol=1e-6)
+
+
 def test_uniform_draws_stay_inside_the_interval(key):
     u = np.asarray(draws.uniform(key, (100_000,)))
     assert u.min() > 0 and u.max() < 1
