@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from jaxrel import options
 from jaxrel.active.experiment import generator
 from jaxrel.active.integration import Integrals
+from jaxrel.sampling.kmeans import cluster_centres
 from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, SURE, Prediction
 
@@ -63,7 +64,7 @@ class LearningFunction(abc.ABC):
         best = rows[np.argsort(-scores[rows], kind="stable")][: max(len(rows) // 8, 4 * count)]
         if count == 1 or len(best) <= count:
             return pool.u[best[:count]]
-        centres = cluster_centres(key, pool.u[best], np.ones(len(best)), count)
+        centres = cluster_centres(generator(key), pool.u[best], np.ones(len(best)), count)
         leaders = np.unique(cdist(pool.u[best], centres).argmin(axis=1), return_index=True)[1]
         return pool.u[best[_filled(leaders, count, len(best))]]
 
@@ -105,7 +106,7 @@ class _OnTheMargin(LearningFunction):
         # A cluster gives the member nearest its centre: the centre itself can lie off a curved
         # margin, and in many dimensions lies where no probable point does.
         shares = (weights * scores)[margin] if size[margin[-1]] < SURE else np.ones(len(margin))
-        centres = cluster_centres(key, u[margin], shares, count)
+        centres = cluster_centres(generator(key), u[margin], shares, count)
         members = np.unique(cdist(centres, u[margin]).argmin(axis=1))
         return u[margin[_filled(members, count, len(margin))]]
 
@@ -151,7 +152,7 @@ class ClusterCentres(LearningFunction):
         if np.count_nonzero(weights) <= count:
             # π φ has no mass yet, so the runs go where it is likeliest to have some.
             return UFunction()._choose(key, pool, known, count)
-        return np.unique(cluster_centres(key, pool.u[rows], weights, count), axis=0)
+        return np.unique(cluster_centres(generator(key), pool.u[rows], weights, count), axis=0)
 
 
 _FUNCTIONS = {"u": UFunction(), "eff": ExpectedFeasibility(), "centres": ClusterCentres()}
@@ -180,22 +181,3 @@ def _nearby_mass(
 def _filled(chosen: np.ndarray, count: int, ranked: int) -> np.ndarray:
     """``count`` ranks: those chosen, and the best others in place of empty clusters."""
     return np.concatenate([chosen, np.setdiff1d(np.arange(min(2 * count, ranked)), chosen)])[:count]
-
-
-def cluster_centres(key: jax.Array, u: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """By ten sweeps of weighted K-means, from the seeds of Arthur and Vassilvitskii's k-means++."""
-    weights = weights / weights.sum()
-    if len(u) > _MOST_COMPARED:
-        shares = (np.arange(_MOST_COMPARED) + 0.5) / _MOST_COMPARED
-        u, weights = u[np.searchsorted(np.cumsum(weights), shares)], np.ones(_MOST_COMPARED)
-    centres, nearest = np.zeros((count, u.shape[1])), np.full(len(u), 1e30)
-    for i, pick in enumerate(generator(key).random(count)):
-        cumulative = np.cumsum(weights * nearest)
-        centres[i] = u[np.argmax(cumulative >= pick * cumulative[-1])]
-        nearest = np.minimum(nearest, np.sum((u - centres[i]) ** 2, axis=1))
-    for _ in range(10):
-        clusters = np.argmin(np.sum(centres**2, axis=1) - 2 * u @ centres.T, axis=1)
-        members = (clusters == np.arange(count)[:, None]) * weights
-        mass = members.sum(axis=1, keepdims=True)
-        np.divide(members @ u, mass, out=centres, where=mass > 0)
-    return centres

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxrel.active.learning import cluster_centres
+from jaxrel.active.experiment import generator
 from jaxrel.design.analysis import Index, mills_ratio
 from jaxrel.design.double_loop import SisAnalysis
 from jaxrel.design.response import Response, standard_inputs
@@ -22,6 +22,7 @@ from jaxrel.gradients.pathwise import boundary_terms
 from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.result import Result
+from jaxrel.sampling.kmeans import cluster_centres
 from jaxrel.surrogates.base import Calibration
 
 # Each costs a call and a gradient at every step. A mode with a tenth of pf still gets its own.
@@ -79,7 +80,7 @@ class MetaIsAnalysis(SisAnalysis):
         require(terms.sound and used.any(), "the surrogate has no slope where it fails")
         steepness = np.linalg.norm(gradients_at(predicted, terms.points), axis=1)
         u, flux = terms.points[used], -(terms.coefficients * steepness)[used]
-        cells = cdist(u, cluster_centres(self.key, u, abs(flux), _POINTS)).argmin(axis=1)
+        cells = cdist(u, cluster_centres(generator(self.key), u, abs(flux), _POINTS)).argmin(axis=1)
         members = cells == np.arange(_POINTS)[:, None]
         masses = members @ abs(flux)
         # An empty cell repeats a point, so that one program serves every design.

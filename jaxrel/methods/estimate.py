@@ -28,7 +28,7 @@ from jaxrel.sampling.counting import Blocks, count_failures, plan_blocks
 from jaxrel.sampling.draws import split
 from jaxrel.sampling.goal import DEFAULT_TARGET, Goal, Plan, counted, read_goal, read_population
 from jaxrel.sampling.moves import ConditionalSampling
-from jaxrel.sampling.population import take
+from jaxrel.sampling.population import systematic, take
 from jaxrel.sampling.tempering import WEIGHT_COV, read_overlap
 from jaxrel.search.component_planes import component_planes
 from jaxrel.search.modes import as_series, find_modes
@@ -305,9 +305,7 @@ def _resized(result: Estimate, like: Estimate) -> Estimate:
         # Whole rows are repeated, so that the padding stays in the support.
         index, weights = index % len(weights), jnp.pad(weights, (0, rows - len(weights)))
     else:
-        bounds = jnp.cumsum(weights)
-        index = jnp.searchsorted(bounds, (index + 0.5) / rows * bounds[-1])
-        weights = jnp.full(rows, bounds[-1] / rows)
+        index, weights = systematic(weights, rows), jnp.full(rows, weights.sum() / rows)
     sample = take(sample, index)._replace(weights=weights)
     return jax.tree.map(
         lambda leaf, other: jnp.asarray(leaf, jnp.result_type(other)),

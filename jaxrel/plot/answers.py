@@ -10,9 +10,9 @@ from jaxrel.plot import canvas
 from jaxrel.plot.bars import _MOST, _bars
 from jaxrel.plot.canvas import BLUE, GREY, LEGEND, RED
 from jaxrel.questions.curve import Curve
-from jaxrel.questions.proposal import systematic
 from jaxrel.questions.sobol import SobolIndices
 from jaxrel.questions.update import Updated
+from jaxrel.sampling.population import systematic
 
 # As many points as show a cloud's shape without hiding the other.
 _POINTS = 1000

@@ -16,6 +16,7 @@ from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.plot import canvas
 from jaxrel.plot.canvas import BLUE, GREY, RED, NothingToDraw
+from jaxrel.sampling.population import systematic
 from jaxrel.surrogates.limit_state import LimitStateSurrogate
 
 # A cell is then about three pixels wide.
@@ -104,8 +105,7 @@ def _failures(result: Any, dim: int) -> np.ndarray:
     weights = np.zeros(1) if sample is None else np.maximum(sample.weights, 0.0)
     if sample is None or not weights.sum() > 0:
         return np.zeros((0, dim))
-    marks = (np.arange(_DOTS) + 0.5) / _DOTS * weights.sum()
-    return np.asarray(sample.u)[np.searchsorted(np.cumsum(weights), marks)]
+    return np.asarray(sample.u)[systematic(weights, _DOTS)]
 
 
 def _design_points(result: Any, dim: int) -> np.ndarray:

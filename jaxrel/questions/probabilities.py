@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxrel.questions.account import Account
-from jaxrel.questions.proposal import Part, draw, log_weights, systematic
+from jaxrel.questions.proposal import Part, draw, log_weights
 from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.goal import DEFAULT_TARGET, Plan
 from jaxrel.sampling.importance import Estimates, FreshSample, Known, Stage
 from jaxrel.sampling.mixture_fit import ROWS_A_DIMENSION
 from jaxrel.sampling.moments import Moments
-from jaxrel.sampling.population import take
+from jaxrel.sampling.population import systematic, take
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.sampling.until import WeightedSample
 

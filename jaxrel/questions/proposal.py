@@ -11,6 +11,7 @@ from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import split, uniform
 from jaxrel.sampling.mixture import Mixture
 from jaxrel.sampling.mixture_fit import ROWS, ROWS_A_DIMENSION, fit_proposal
+from jaxrel.sampling.population import systematic
 
 
 class Frame(NamedTuple):
@@ -60,12 +61,6 @@ class Part(NamedTuple):
         picked = systematic(np.asarray(weights, np.float64), rows)
         v, group = frame.inward(np.asarray(u)[picked]), np.asarray(group)[picked] % rows
         return cls(share, fit_proposal(key, v, np.zeros(rows), group.astype(np.int32)), frame)  # type: ignore[arg-type]
-
-
-def systematic(weights: np.ndarray, n: int) -> np.ndarray:
-    """``n`` evenly spread rows, by the size of their weights."""
-    cumulative = np.cumsum(np.abs(weights), dtype=np.float64)
-    return np.searchsorted(cumulative, (np.arange(n) + 0.5) / n * cumulative[-1])
 
 
 def draw(key: jax.Array, parts: Sequence[Part], n: int) -> np.ndarray:

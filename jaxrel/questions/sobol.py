@@ -20,10 +20,10 @@ from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.questions.account import Account
 from jaxrel.questions.curve import Curve
-from jaxrel.questions.proposal import systematic
 from jaxrel.questions.update import Updated
 from jaxrel.result import Outcome, Result
 from jaxrel.sampling.draws import normal
+from jaxrel.sampling.population import systematic
 
 # In standard deviations. Where one variable decides failure, the bias is then under β / 400.
 _BIN = 0.01

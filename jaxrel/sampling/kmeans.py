@@ -1,25 +1,43 @@
-"""The seeds of weighted K-means."""
+"""Weighted K-means."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any
 
-from jaxrel.sampling.draws import uniform
+import numpy as np
+
+from jaxrel.runtime.loops import while_loop
+from jaxrel.runtime.namespace import on_host, put, xp
+from jaxrel.sampling.population import systematic
+
+# Centres only spread a batch of runs, for which they need neither converge nor heed every point.
+_SWEEPS, _MOST_POINTS = 10, 1024
 
 
-def seed_centres(
-    key: jax.Array, points: jax.Array, weights: jax.Array, k: jax.Array | int, most: int
-) -> jax.Array:
-    """``most`` rows, of which the first ``k`` are points that lie apart.
+@on_host
+def seed_centres(picks: Any, points: Any, weights: Any) -> Any:
+    """Points that lie apart, one for each of the uniform draws ``picks``.
 
     Arthur and Vassilvitskii, "k-means++: the advantages of careful seeding".
     """
-    picks = uniform(key, (most,))
 
-    def seed(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        centres, nearest = state
-        cumulative = jnp.cumsum(weights * jnp.where(i == 0, 1.0, nearest))
-        centre = points[jnp.argmax(cumulative >= picks[i] * cumulative[-1])]
-        return centres.at[i].set(centre), jnp.minimum(nearest, ((points - centre) ** 2).sum(1))
+    def seed(state: tuple) -> tuple:
+        i, centres, nearest = state
+        cumulative = xp.cumsum(weights * xp.where(i == 0, 1.0, nearest))
+        centre = points[xp.argmax(cumulative >= picks[i] * cumulative[-1])]
+        return i + 1, put(centres, i, centre), xp.minimum(nearest, ((points - centre) ** 2).sum(1))
 
-    unseeded = (jnp.zeros((most, points.shape[1])), jnp.full(len(points), jnp.inf))
-    return jax.lax.fori_loop(0, k, seed, unseeded)[0]
+    unseeded = 0, xp.zeros((len(picks), points.shape[1])), xp.full(len(points), xp.inf, float)
+    return while_loop(lambda state: state[0] < len(picks), seed, unseeded)[1]
+
+
+def cluster_centres(rng: np.random.Generator, points: Any, weights: Any, count: int) -> np.ndarray:
+    """The centres of that many clusters, on the host."""
+    weights = weights / weights.sum()
+    if len(points) > _MOST_POINTS:
+        points, weights = points[systematic(weights, _MOST_POINTS)], np.ones(_MOST_POINTS)
+    centres = seed_centres(rng.random(count), points, weights)
+    for _ in range(_SWEEPS):
+        clusters = np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
+        members = (clusters == np.arange(count)[:, None]) * weights
+        mass = members.sum(axis=1, keepdims=True)
+        np.divide(members @ points, mass, out=centres, where=mass > 0)
+    return centres

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.runtime.compiling import compiled
-from jaxrel.sampling.draws import normal, split
+from jaxrel.sampling.draws import normal, split, uniform
 from jaxrel.sampling.kmeans import seed_centres
 from jaxrel.sampling.mixture import Mixture, defend, inner
 from jaxrel.sampling.population import relative, resample
@@ -110,7 +110,7 @@ def fit_mixture(key: jax.Array, u: jax.Array, weights: jax.Array, group: jax.Arr
         return _maximise(data, relative * (used / used.sum() / totals)[_OWNER]), scores
 
     # Among many dimensions, distances between raw points are mostly noise.
-    centres = seed_centres(seed_key, 0.8 * data.signal(u) + 0.2 * u, weights, _MOST, _MOST)
+    centres = seed_centres(uniform(seed_key, (_MOST,)), 0.8 * data.signal(u) + 0.2 * u, weights)
     sizes = _SIZES[_OWNER].astype(float)
     means = centres[np.arange(len(_OWNER)) - _FIRST[_OWNER]]
     scales = jnp.sqrt(variance) * sizes[:, None] ** (-1 / dim)

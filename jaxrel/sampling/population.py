@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxrel.options import is_traced
 from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import normal, uniform
 
@@ -94,12 +96,21 @@ def relative(log_weights: jax.Array) -> jax.Array:
     )
 
 
-def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:
-    """``n`` sorted indices by systematic resampling: each within 1 of its expected count."""
-    cumulative = jnp.cumsum(relative(log_weights))
+def systematic(weights: Any, n: int, offset: Any = 0.5) -> Any:
+    """``n`` sorted rows by systematic resampling on the size of their weights, in NumPy if it can.
+
+    Each is taken within 1 of its expected count. ``offset`` lies strictly between 0 and 1.
+    """
+    xp: Any = jnp if is_traced((weights, offset)) else np
+    cumulative = xp.cumsum(abs(xp.asarray(weights, float)))
     # Every position is above 0, so a leading row of weight 0 is never taken.
-    positions = (jnp.arange(n) + uniform(key)) / n * cumulative[-1]
-    return jnp.minimum(jnp.searchsorted(cumulative, positions), len(log_weights) - 1)
+    positions = (xp.arange(n) + offset) / n * cumulative[-1]
+    return xp.minimum(xp.searchsorted(cumulative, positions), len(weights) - 1)
+
+
+def resample(key: jax.Array, log_weights: jax.Array, n: int) -> jax.Array:
+    """`systematic`, from a random offset."""
+    return systematic(relative(log_weights), n, uniform(key))
 
 
 def normalised(weights: jax.Array) -> jax.Array:
