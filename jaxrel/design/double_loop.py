@@ -27,7 +27,7 @@ from jaxrel.model.base import ExternalModel
 from jaxrel.model.problem import Problem
 from jaxrel.result import Result
 from jaxrel.search.geometry import is_single_precision
-from jaxrel.search.sphere import POINTS
+from jaxrel.search.look import POINTS
 from jaxrel.status import Status
 
 # Over one step of a difference, β changes by more only if that analysis failed.

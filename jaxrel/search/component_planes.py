@@ -11,7 +11,8 @@ from jaxrel.runtime.loops import when, while_loop
 from jaxrel.runtime.namespace import choose, on_host, put, xp
 from jaxrel.sampling.draws import split
 from jaxrel.sampling.population import take
-from jaxrel.search.modes import LOOK, MOST_MODES, Planes, design_point, find_modes, look
+from jaxrel.search.look import Planes
+from jaxrel.search.modes import LOOK, MOST_MODES, design_point, find_modes, look
 from jaxrel.search.slopes import Slopes
 from jaxrel.status import Status
 

@@ -8,12 +8,15 @@ from jaxrel.gradients.autodiff import length, unit
 from jaxrel.model.limit_state import LimitState
 from jaxrel.model.systems import cut_sets
 from jaxrel.runtime.namespace import xp
+from jaxrel.search.look import Planes
 from jaxrel.status import Status
 
 REACH = 38.0
 """Past this distance a probability underflows in float64."""
 MATTERS = 1.0
 """A point this much further out than the nearest still holds a few percent of its probability."""
+ACCOUNTED = 0.5
+"""A failure this little short of a tangent plane is put down to that mode's curvature."""
 
 
 class CutSets(NamedTuple):
@@ -100,10 +103,15 @@ class DesignPoints(NamedTuple):
         """The distance of the nearest design point of a cut set, or of each of several."""
         return xp.where(self.cut == xp.asarray(cut)[..., None], self.distances, xp.inf).min(axis=-1)
 
+    @property
+    def planes(self) -> Planes:
+        """The tangent plane at each design point, facing away from the origin."""
+        facing = xp.where(self.beta < 0, -1, 1)[..., None] * self.alpha
+        return Planes(facing, xp.where(self.used, abs(self.beta), xp.inf))
+
     def account_for(self, u: Any) -> Any:
-        """Whether ``u`` lies behind some design point's tangent plane, or within 0.5 of it."""
-        depth = xp.where(self.beta < 0, -1, 1) * (u @ self.alpha.T - self.beta)
-        return (self.used & (depth > -0.5)).any(axis=-1)
+        """Whether ``u`` lies behind some design point's tangent plane, or nearly."""
+        return self.planes.shortfall(u) < ACCOUNTED
 
 
 class Search(NamedTuple):

@@ -1,8 +1,7 @@
-"""The failure modes that a sampler must cover, found from the failures among widened draws.
+"""The failure modes that a sampler must cover: look after look, until one shows nothing new.
 
-Draws from a widened φ reach a half-space at a rate that depends on its distance and not on the
-dimension, nor on the slope of g. One that lies behind no known tangent plane starts a search, and
-this goes on until a new look shows nothing more that matters.
+Its points are widened draws, which reach a half-space at a rate that depends on its distance and
+not on the dimension.
 """
 
 import math
@@ -20,6 +19,7 @@ from jaxrel.sampling.draws import normal
 from jaxrel.sampling.exploration import Widening
 from jaxrel.sampling.population import take
 from jaxrel.search.hlrf import KNOWN, Cut, Limits, Tangent, descend
+from jaxrel.search.look import Look, Planes
 from jaxrel.search.slopes import Slopes
 from jaxrel.status import Status
 
@@ -35,6 +35,8 @@ _FIRST_DISTANCE = 5.0
 _RAY_STEPS, _ON_SURFACE = 14, 0.05
 _APART = 0.7
 """Design points nearer to each other than this are covered by one component."""
+_SLACK = 0.1
+"""A failure this little short of a plane is put down to the search's tolerance."""
 _MATTERS = math.log(1e3)
 """A mode with a thousandth of the density of the nearest is kept, since curvature may raise it."""
 _PATIENCE = 4
@@ -42,26 +44,6 @@ _PATIENCE = 4
 _ROUND = 6
 """So many rays that meet the limit state at one distance, each at its own mode, mark a sphere."""
 _RUNNING = -1
-
-
-class Planes(NamedTuple):
-    """Tangent planes, behind which alpha · u ≥ beta; ``beta`` is infinite in an unused row."""
-
-    alpha: Any
-    beta: Any
-
-    @classmethod
-    def none(cls, rows: int, dim: int) -> "Planes":
-        """Room for that many."""
-        return cls(xp.zeros((rows, dim)), xp.full(rows, xp.inf, float))
-
-    def shortfall(self, u: Any) -> Any:
-        """How far each point is from lying behind one of them."""
-        return (self.beta - u @ self.alpha.T).min(axis=-1)
-
-    def hold(self, u: Any) -> Any:
-        """Whether ``u`` is the design point of one of them."""
-        return (u @ u + self.beta * (self.beta - 2 * self.alpha @ u) < _APART**2).any()
 
 
 class Modes(NamedTuple):
@@ -74,10 +56,8 @@ class Modes(NamedTuple):
     is_round: Any
 
 
-class _Look(NamedTuple):
-    points: Points
-    scales: Any
-    """Infinite once a draw has started a search."""
+class _Looks(NamedTuple):
+    last: Look
     number: Any
     idle: Any
     fruitful: Any
@@ -122,7 +102,7 @@ def design_point(
 @on_host
 def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> tuple[Modes, Slopes]:
     """Up to `MOST_MODES` design points, beside those that are ``known``."""
-    dim, shown = slopes.G.dim, slopes.G.limit_state.shown_components
+    dim = slopes.G.dim
     known = Planes.none(1, dim) if known is None else local(known)
 
     def nearest(modes: Modes) -> Any:
@@ -131,14 +111,17 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
     def look_again(state: tuple) -> tuple:
         seen, modes, slopes = state
         points, scales, slopes = look(key, slopes, nearest(modes), seen.number)
-        return _Look(points, scales, seen.number + 1, 0 * seen.idle, np.False_), modes, slopes
+        # A wide draw falls further short of a plane by chance.
+        new = Look.of(points.u, 1 / scales, points.value, _deciding(points))
+        new = new.explained_by(known).explained_by(modes.planes)
+        return _Looks(new, seen.number + 1, 0 * seen.idle, np.False_), modes, slopes
 
     def search(state: tuple, row: Any) -> tuple:
         seen, modes, spread, slopes = state
-        draw = take(seen.points, row)
-        member, fails = _deciding(draw), draw.value <= 0
+        draw = take(seen.last, row)
+        member, fails = draw.owner, draw.margin <= 0
         plane, code, start, slopes = design_point(
-            slopes, member, draw.u, fails, lambda u: known.hold(u) | modes.planes.hold(u)
+            slopes, member, draw.u, fails, lambda u: _holds(known, u) | _holds(modes.planes, u)
         )
         beta, arrived = plane.beta, (code == Status.CONVERGED.value) | (code == KNOWN)
         matters = beta**2 < nearest(modes) ** 2 + 2 * _MATTERS
@@ -154,18 +137,16 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
             Status.TOO_MANY_POINTS: is_round | (new & xp.isfinite(modes.planes.beta[slot])),
         }
         code = xp.select(list(verdicts.values()), [status.value for status in verdicts], _RUNNING)
-        idle, scales = (seen.idle + 1) * ~new, put(seen.scales, row, xp.inf)
-        seen = seen._replace(scales=scales, idle=idle, fruitful=seen.fruitful | new)
+        last = seen.last.without(row).explained_by(rows[0])
+        seen = _Looks(last, seen.number, (seen.idle + 1) * ~new, seen.fruitful | new)
         return seen, Modes(rows[0], rows[1], code, is_round), spread, slopes
 
-    def next_start(seen: _Look, modes: Modes) -> tuple[Any, Any]:
-        u, value = seen.points.u, seen.points.value
-        short = xp.minimum(xp.minimum(known.shortfall(u), modes.planes.shortfall(u)), 1e3)
-        urgency = xp.where((value <= 0) & (short > 0.1), short / seen.scales, 0.0)
+    def next_start(seen: _Looks, modes: Modes) -> tuple[Any, Any]:
+        (any_left, row), margin = seen.last.least_explained(_SLACK), seen.last.margin
         # Until a mode is known, the safe draw with the least value is better than no start.
-        blind = xp.isinf(nearest(modes)) & (seen.idle == 0) & ~urgency.any()
-        wanted = (urgency.any() | blind) & (seen.idle < _PATIENCE) & (value[0] > 0)
-        return wanted, xp.where(blind, value.argmin(), urgency.argmax())
+        blind = xp.isinf(nearest(modes)) & (seen.idle == 0) & ~any_left
+        wanted = (any_left | blind) & (seen.idle < _PATIENCE) & (margin[0] > 0)
+        return wanted, xp.where(blind, margin.argmin(), row)
 
     def explain(state: tuple) -> tuple:
         seen, modes, spread, slopes = state
@@ -177,12 +158,12 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
         )
         more = seen.fruitful | (xp.isinf(nearest(modes)) & (seen.number < 2))
         code = xp.where(more | next_start(seen, modes)[0], _RUNNING, Status.CONVERGED.value)
-        code = xp.where(seen.points.value[0] > 0, code, Status.NOT_A_MINIMUM.value)
+        code = xp.where(seen.last.margin[0] > 0, code, Status.NOT_A_MINIMUM.value)
         code = xp.where(modes.code == _RUNNING, code, modes.code)
         return seen, modes._replace(code=code), spread, slopes
 
-    zero, blank = xp.zeros((), int), (xp.zeros((LOOK, *shape)) for shape in ((dim,), (), (shown,)))
-    seen = _Look(Points(*blank), xp.zeros(LOOK), zero, zero, np.False_)
+    zero = xp.zeros((), int)
+    seen = _Looks(Look.blank(LOOK, dim), zero, zero, np.False_)
     none = Modes(
         Planes.none(MOST_MODES, dim), xp.zeros(MOST_MODES, int), zero + _RUNNING, np.False_
     )
@@ -195,11 +176,16 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
     return Modes(*take(modes[:2], xp.argsort(modes.planes.beta)), code, modes.is_round), slopes
 
 
-def _deciding(point: Points) -> Any:
-    """The component whose value is the system's."""
-    if not len(point.components):
-        return xp.zeros((), int)
-    return xp.argmax(point.components == point.value)
+def _holds(planes: Planes, u: Any) -> Any:
+    """Whether ``u`` is the design point of one of the planes."""
+    return (u @ u + planes.beta * (planes.beta - 2 * planes.alpha @ u) < _APART**2).any()
+
+
+def _deciding(points: Points) -> Any:
+    """At each point, the component whose value is the system's."""
+    if not points.components.shape[1]:
+        return xp.zeros(len(points.u), int)
+    return xp.argmax(points.components == points.value[:, None], axis=1)
 
 
 def _cross_ray(slopes: Slopes, member: Any, end: Any) -> tuple[Any, Any, Slopes]:

@@ -19,17 +19,19 @@ from jaxrel.runtime.namespace import branch, choose, on_host, outside, put, xp
 from jaxrel.sampling.draws import normal
 from jaxrel.sampling.population import take
 from jaxrel.search.components import STEPS, starts_from, system_in
-from jaxrel.search.design_points import MATTERS, REACH, CutSets, DesignPoints, Search
+from jaxrel.search.design_points import ACCOUNTED, MATTERS, REACH, CutSets, DesignPoints, Search
 from jaxrel.search.geometry import reject
 from jaxrel.search.hlrf import KNOWN, Cut, Descent, Limits, Sighting, Tangent, descend
+from jaxrel.search.look import POINTS, Look, points_around
 from jaxrel.search.saddle import Bend, find_bend
 from jaxrel.search.slopes import Slopes
-from jaxrel.search.sphere import POINTS, SEARCHES, Look, points_around
 from jaxrel.status import Status
 
 MAX_POINTS = 32
 MAX_DIM = 20_000
 MAX_PLANES = 1_024
+SEARCHES = 4
+"""The searches that a look may start; one that comes back to a known point counts twice."""
 
 _SAME_POINT = 0.2
 """Two design points this close stand for nearly the same half-space."""
@@ -157,7 +159,7 @@ def _search(slopes: Slopes, limits: Limits, plan: _Plan) -> tuple[Search, Slopes
         )
         if not plan.look_around:
             return turn, found, look, slopes
-        state = turn, found, look.without(take(new, None), found.clear), slopes
+        state = turn, found, look.explained_by(take(new, None).planes), slopes
         ready = ~turn.wanted & ~turn.looked & found.points.used.any() & may_have_more.all()
         ready &= slopes.G.can_afford(POINTS + proposed * (STEPS + 1) + (proposed > 0))
         turn, found, look, slopes = when(ready, look_around, state)
@@ -173,15 +175,15 @@ def _search(slopes: Slopes, limits: Limits, plan: _Plan) -> tuple[Search, Slopes
             u = xp.vstack([u, starts])
         values, slopes = slopes.values(u)
         margins = Cut(*cuts, sides[0]).margin(values, problem.on_nan)
-        look = Look(u, margins.argmin(axis=1), margins.min(axis=1))
+        # A steep mode is the one that a gentle one masks, so a deep failure counts for more.
+        look = Look.of(u, -margins.min(axis=1), margins.min(axis=1), margins.argmin(axis=1))
         turn = turn._replace(looked=np.True_, searches_left=turn.searches_left + proposed)
-        return turn, found, look.without(found.points, found.clear), slopes
+        return turn, found, look.explained_by(found.points.planes), slopes
 
     none, points = Sighting.none(dim), DesignPoints.empty(plan.rows, width, dim)
     unsearched = xp.full(n_cuts, Status.SEARCH_FAILED.value, int)
     found = _Found(points, unsearched, Sighting.none(n_cuts, dim), none, none, none.distance)
-    tried = POINTS + proposed
-    look = Look(xp.zeros((tried, dim)), xp.zeros(tried, int), xp.ones(tried))
+    look = Look.blank(POINTS + proposed, dim)
     state = _Turn(np.True_, np.int64(0), xp.asarray(plan.first)), found, look, slopes
     turn, found, look, slopes = while_loop(lambda s: s[0].wanted & s[3].affords(), attempt, state)
     search = _conclude(turn, found, look, fails, sides, plan.key is not None)
@@ -301,11 +303,10 @@ def _next_start(turn: _Turn, plan: _Plan, may_have_more: Any) -> _Turn:
 
 def _follow_up(turn: _Turn, look: Look, clear: Any) -> tuple[_Turn, Look]:
     """Start from a failure that the look around saw, if one is left."""
-    best, left = look.best(clear), turn.searches_left
-    wanted = (look.margin[best] <= 0) & (left > 0)
-    turn = turn._replace(wanted=wanted, cut=look.cut[best], start=look.u[best])
-    margin = choose(wanted, put(look.margin, best, xp.inf), look.margin)
-    return turn._replace(searches_left=left - wanted), look._replace(margin=margin)
+    (any_left, row), left = look.least_explained(ACCOUNTED, clear), turn.searches_left
+    wanted = any_left & (left > 0)
+    turn = turn._replace(wanted=wanted, cut=look.owner[row], start=look.u[row])
+    return turn._replace(searches_left=left - wanted), choose(wanted, look.without(row), look)
 
 
 def _conclude(

@@ -12,7 +12,7 @@ from jaxrel import options
 from jaxrel.inputs.layout import Layout
 from jaxrel.result import Result
 from jaxrel.search.design_points import MATTERS, DesignPoints
-from jaxrel.search.sphere import POINTS
+from jaxrel.search.look import POINTS
 from jaxrel.status import Status
 
 
