@@ -183,13 +183,10 @@ class TestEveryEstimator:
             assert_right(result, 0.023295)
 
     def test_a_nan_that_means_failure(self, method):
-        if method == "ak_mcs":
-            # Its band closes slowly on the edge of an undefined region.
-            result = briefly(method, named("nan"))
-            low, high = result.interval(0.9999)
-            assert result.n_nan > 0 and low < 0.023295 < high
-        else:
-            assert_right(run(method, named("nan")), 0.023295)
+        result = run(method, named("nan"))
+        assert_right(result, 0.023295)
+        # A search may reach the design point without meeting a NaN.
+        assert result.n_nan > 0 or method in APPROXIMATIONS
 
     def test_a_correlated_lognormal_pair(self, method):
         r, s, both = np.log1p([0.3**2, 0.4**2, 0.6 * 0.3 * 0.4])

@@ -16,6 +16,12 @@ from jaxrel.active.refinement import Assessment, Refinement
 from jaxrel.sampling.draws import split
 from jaxrel.surrogates.base import SURE
 
+# A band is about four deviations wide. A sampling error of a tenth of one adds 0.5% to the whole,
+# and beside a band that never closed a finer one would take minutes.
+_ERRORS_PER_BAND = 40
+# However wide the band, the estimate keeps its first digit.
+_ROUGHEST_COV = 0.1
+
 
 def figures_of(masses: Probabilities, pf_epsilon: bool = False) -> dict[str, float]:
     """The columns of the history that an estimate of pf has."""
@@ -101,7 +107,9 @@ class SplitPopulation(Population):
     def conclude(self, loop: Refinement) -> tuple[Integrals, float]:
         classifier = loop.classifier()
         pilot = self._sweep(classifier, PILOT_REPLICATES)
-        found = integration.to_target(self._key, classifier, pilot, self._target_cov, of_mean=True)
+        enough = _doubt(figures_of(pilot.probabilities)) / _ERRORS_PER_BAND
+        target = max(self._target_cov, min(enough, _ROUGHEST_COV))
+        found = integration.to_target(self._key, classifier, pilot, target, of_mean=True)
         return found, float(found.errors.mean)
 
 

@@ -15,7 +15,7 @@ from jaxrel.active.integration import PILOT_REPLICATES, Integrals, defended, exp
 from jaxrel.active.refinement import Refinement
 from jaxrel.inputs import normal_tails
 from jaxrel.model.limit_state import Points
-from jaxrel.runtime.compiling import compiled, compiled_quickly
+from jaxrel.runtime.compiling import compiled, compiled_quickly, recipe
 from jaxrel.runtime.loops import peek
 from jaxrel.sampling.draws import split, uniform
 from jaxrel.sampling.population import take
@@ -79,6 +79,7 @@ def seeds(key: jax.Array, reservoir: Reservoir, n: int) -> Classified:
     return take(reservoir.particles, picks)
 
 
+@recipe
 def draw(
     key: jax.Array, classifier: Classifier, found: Integrals, sampler: Callable, n: int = CHAINS
 ) -> Classified:
@@ -170,15 +171,17 @@ def estimate(found: Integrals, sample: Sample) -> Estimate:
 
     run_variance = jnp.maximum(squares / jnp.maximum(n - 1, 1), expected)
     integration_variance = (abs(c) * errors.augmented + abs(mean) * errors.instrumental) ** 2
+    pf, any_failed = c * masses.augmented + masses.instrumental * mean, jnp.any(failed & used)
+    # If no run failed, whatever the surrogate's mean does not fail either is only its doubt.
+    integration_variance += ~any_failed * jnp.maximum(pf - masses.mean, 0.0) ** 2
     parts = jnp.array([integration_variance, run_variance / n])
     parts = parts / parts.sum()
     dof = 1 / jnp.sum(parts**2 / jnp.maximum(jnp.array([found.replicates, n]) - 1, 1))
-    pf = c * masses.augmented + masses.instrumental * mean
     # With no failure, or nothing else, one run stands for the weight that it has in the bulk.
     bulk = masses.instrumental * density.levels.count / density.defensive
     unseen = jnp.where(density.defensive > 0, bulk, 1.0) / n
     dof = jnp.where(jnp.isnan(dof), jnp.inf, dof)
-    return Estimate(pf, integration_variance, run_variance, n, dof, unseen, jnp.any(failed & used))
+    return Estimate(pf, integration_variance, run_variance, n, dof, unseen, any_failed)
 
 
 class Corrected(NamedTuple):

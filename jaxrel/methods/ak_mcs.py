@@ -129,10 +129,13 @@ def ak_mcs(
             status = Status.UNRELIABLE
         # If nothing fails, the bound is the band's, or what the candidates could not have resolved.
         finest = 1 / n if n else math.exp(found.log_depth) / BLOCK
+        # The sampling error is itself estimated, from as few as sixteen replicates.
+        sampled = (error / (cov * pf)) ** 4 if n is None and pf * error > 0 else 0.0
         numbers = {
             "code": np.int32(status),
             "log_pf": math.log(pf) if pf else -math.inf,
             "cov": cov,
+            "dof": (int(found.replicates) - 1) / sampled if sampled else math.inf,
         }
         return ActiveResult(
             method="ak_mcs",

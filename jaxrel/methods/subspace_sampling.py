@@ -62,7 +62,7 @@ def subspace_sampling(
 ) -> SubspaceResult:
     """pf = mean of 1[G ≤ 0] φ/q, where q differs from φ only in the directions that matter.
 
-    For a smooth limit state of up to 10,000 variables. At each design point Lanczos' method finds
+    For a smooth limit state of up to 20,000 variables. At each design point Lanczos' method finds
     the largest curvatures, as in Tong and Stadler, "Large deviation theory-based adaptive
     importance sampling for rare events in high dimensions". The proposal is then fitted to its own
     failures in those directions. The estimate is unbiased, and the status tells of a kink, a jump,

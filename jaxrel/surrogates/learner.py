@@ -248,17 +248,22 @@ class Learner:
         return [_fitted(fitter, design, y, own, reused) for fitter, y, own in columns]
 
     def _classify_undefined(self, design: Design, surrogate: LimitStateSurrogate) -> dict[str, Any]:
-        """A classifier for each kind of undefined run that the components do not predict."""
+        """A classifier for each kind of undefined run that the components do not account for.
+
+        They do if they are sure of its class, and a run with a value lies between it and the limit
+        state. With no such run, the class may change anywhere short of it.
+        """
         if np.isfinite(design.value).all():
             return {}
         rows = np.arange(capacity_for(design.size)) % design.size
-        z = np.asarray(
-            prediction_at(surrogate, design.u[rows], design.basic[rows], 0.0, Calibration()).z
-        )
+        at = prediction_at(surrogate, design.u[rows], design.basic[rows], 0.0, Calibration())
+        z, mean = (np.asarray(field)[: design.size] for field in (at.z, at.mean))
         found = {}
         for meaning, sign in (("fail", -1.0), ("safe", 1.0)):
             undefined = design.value == sign * np.inf
-            if np.any(undefined & (sign * z[: design.size] < SURE)):
+            alike = (sign * design.value >= 0) & ~undefined
+            nearest = np.min(sign * mean, where=alike, initial=np.inf)
+            if np.any(undefined & ((sign * z < SURE) | (sign * mean < nearest))):
                 labels = np.where(undefined, sign, -sign)
                 chosen = _fitted(self._classifier(meaning), design, labels, None, True)
                 govern = np.minimum if meaning == "fail" else np.maximum
@@ -268,10 +273,9 @@ class Learner:
 
     def _classifier(self, meaning: str) -> Any:
         if meaning not in self._classifiers:
-            surrogate = self._surrogate
-            if not self.is_foreign:
-                plain = {"warp": False, "rotate": False, "max_affine": None}
-                surrogate = dataclasses.replace(surrogate, trend="constant", **plain)
+            # Labels jump, and a kernel chosen for a smooth g would ring between them.
+            plain = AutomaticKriging(trend="constant", warp=False, rotate=False, max_affine=None)
+            surrogate = self._surrogate if self.is_foreign else plain
             self._classifiers[meaning] = self._fitter(surrogate, None, 0.0)
         return self._classifiers[meaning]
 

@@ -165,7 +165,10 @@ def test_a_lucky_pass_does_not_end_the_refinement(key, monkeypatch):
     assert result.converged and result.n_calls < 130 and len(result.history.calls) > 3
 
 
-def test_a_refinement_that_gives_up_does_not_spend_the_budget(key):
+# With some of these keys the correction's runs miss where the surrogate's doubt adds up.
+@pytest.mark.parametrize("seed", [0, 29, 32])
+def test_a_refinement_that_gives_up_does_not_spend_the_budget(seed):
+    key = jax.random.key(seed)
     problem = rel.Problem(lambda u: 2 + jnp.sin(u).sum() / 2, [rel.Normal(mean=0.0, std=1.0)] * 2)
     with pytest.warns(rel.ConvergenceWarning):
         result = rel.meta_is(key, problem)
