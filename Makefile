@@ -8,7 +8,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/core
 	$(BIN)/jaxrel run truss-12 --target-cov 0.02
 
+# Tests start many processes, and each would compile the source where Python writes no bytecode.
 test: $(VENV)/test
+	$(BIN)/python -m compileall -q jaxrel
 	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev

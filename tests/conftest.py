@@ -9,6 +9,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxrel.runtime import disk_cache
+
 jax.config.update("jax_enable_x64", True)
 
 # The tests compile much and run little. The notebooks and benchmarks run optimised programs.
@@ -20,6 +22,8 @@ QUICK_COMPILATION = [
 if jax.__version_info__ < (0, 11):
     QUICK_COMPILATION += ["--xla_cpu_use_fusion_emitters=false"]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILATION))
+# These few run thousands of times, and several times faster if optimised.
+MUCH_RUN = {"prediction", "_predict", "_count", "maximise", "fit_mixture"}
 # Tracing makes millions of lasting objects, which the collector would keep scanning.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -39,6 +43,21 @@ def pytest_configure(config):
     if jax.config.jax_compilation_cache_dir is None and hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def optimise_what_runs_much():
+    compile_and_file = disk_cache.compile_and_file
+
+    def with_more_effort(lowered, options, *rest):
+        name = lowered.compiler_ir().operation.attributes["sym_name"].value
+        if name.removeprefix("jit_") in MUCH_RUN:
+            options = options | {"xla_backend_optimization_level": 1}
+        return compile_and_file(lowered, options, *rest)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(disk_cache, "compile_and_file", with_more_effort)
+        yield
 
 
 @pytest.fixture(autouse=True)
