@@ -273,6 +273,9 @@ class SurrogateAnalysis(Analysis):
     def _tolerance(self, low: float, beta: float, high: float, least: float) -> tuple[float, bool]:
         """The error in β that will do, and whether its band is too far off to matter."""
         target = self.constraint.beta
+        if not least and beta < target:
+            # The search may end here as infeasible, and a rough fit's slope can have either sign.
+            return self._precision, False
         # Far from its target, β need only give the length of the step to an eighth.
         wanted = max(self._precision, least, abs(beta - target) / 8)
         return wanted, low > target + INACTIVE / 2 or high < target - INACTIVE

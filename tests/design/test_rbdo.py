@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from benchmarks.rbdo import youn_choi
+from benchmarks.rbdo import short_column, youn_choi
 
 
 def total(design):
@@ -61,6 +61,14 @@ def test_an_infeasible_problem_returns_its_best_design(key, case):
         result = rel.rbdo(key, total, case.constraints[0], jnp.ones(2), (0.5, 3.0), check=False)
     assert result.status == rel.Status.INFEASIBLE
     np.testing.assert_allclose(result.design, 3.0)
+
+
+def test_a_rough_surrogate_does_not_end_the_search_short_of_the_safest_design():
+    # With this key the first fits have β fall as the section grows.
+    key, bounds = jax.random.key(2), {"b": (5.0, 7.0), "h": (15.0, 20.0)}
+    with pytest.warns(rel.ConvergenceWarning, match="least infeasible"):
+        result = rel.rbdo(key, *short_column()[:3], bounds, method="meta_is", check=False)
+    np.testing.assert_allclose([result.design["b"], result.design["h"]], [7.0, 20.0], rtol=1e-3)
 
 
 @pytest.mark.parametrize("limit", [{"max_iterations": 1}, {"max_calls": 20}])
