@@ -102,6 +102,7 @@ def rows(names: list[str], methods: list[str], keys: int) -> Iterator[list[Any]]
                 for seed in range(1 if method == "form" else keys)
             ]
             optimum = case.form_cost if method == "form" else case.exact_cost
+            calls = [int(r.calls_by_constraint.max()) for r in results]
             yield [
                 name,
                 method,
@@ -109,13 +110,15 @@ def rows(names: list[str], methods: list[str], keys: int) -> Iterator[list[Any]]
                 f"{max(abs(r.cost / optimum - 1) for r in results):.3%}",
                 f"{min(least_margin(case, r) for r in results):+.3f}",
                 np.mean([len(r.history.cost) - 1 for r in results]),
-                max(int(r.calls_by_constraint.max()) for r in results),
+                round(np.mean(calls)),
+                round(np.std(calls) / len(calls) ** 0.5),
+                max(calls),
             ]
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--keys", type=int, default=5)
+    parser.add_argument("--keys", type=int, default=20)
     parser.add_argument("--methods", nargs="+", default=["form", "sis", "meta_is"])
     arguments = parser.parse_args()
     harness.print_environment()
@@ -123,7 +126,7 @@ def main() -> None:
     table = rows(list(CASES), arguments.methods, arguments.keys)
     if arguments.quick:
         table = rows(["column buckling"], ["form"], 1)
-    harness.print_table([*header, "steps", "most calls of a limit state"], table)
+    harness.print_table([*header, "steps", "mean calls", "its stderr", "most calls"], table)
 
 
 if __name__ == "__main__":
