@@ -11,7 +11,7 @@ from jaxrel.active.classification import Classifier
 from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.learning import Candidates
 from jaxrel.active.refinement import Assessment, Refinement
-from jaxrel.sampling.population import take
+from jaxrel.sampling.population import systematic, take
 from jaxrel.surrogates.base import BAND, Prediction
 
 LEVEL_POINTS = 256
@@ -114,6 +114,5 @@ def _level_set(found: integration.Integrals) -> np.ndarray:
     """Points of the tail, drawn by weight from the tenth of it that is nearest the quantile."""
     ((u, prediction), _), log_weights = jax.tree.map(np.asarray, found.failure)
     order = np.argsort(np.abs(prediction.mean))
-    cumulative = np.cumsum(np.exp(log_weights[order] - max(log_weights.max(), -1e30)))
-    shares = (np.arange(LEVEL_POINTS) + 0.5) / LEVEL_POINTS / 10
-    return u[order[np.searchsorted(cumulative, shares * cumulative[-1])]]
+    weights = np.exp(log_weights[order] - max(log_weights.max(), -1e30))
+    return u[order[systematic(weights, 10 * LEVEL_POINTS)[:LEVEL_POINTS]]]
