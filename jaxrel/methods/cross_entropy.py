@@ -75,6 +75,7 @@ def _cross_entropy(
     key: jax.Array, G: CountedLimitState, plan: Plan, overlap: float
 ) -> SimulationResult:
     level_key, final_key = split(key)
+    G = G.balanced(reserved=2 * plan.n)
     level, G = temper(level_key, G, plan.n, overlap, _refit_and_draw)
     result, _ = FreshSample().estimate(final_key, G, level, plan, level.cov())
     return result._replace(method="cross_entropy")

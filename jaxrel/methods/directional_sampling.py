@@ -148,6 +148,7 @@ class _Progress(NamedTuple):
 @recipe
 def sample_rays(key: jax.Array, G: CountedLimitState, demand: Demand) -> SimulationResult:
     """Batches of rays, each stratified about the origin, until the target is met."""
+    G = G.balanced()
 
     def add_batch(key: jax.Array, state: _Progress, G: CountedLimitState) -> tuple[_Progress, Any]:
         rays, angles, root_key, keep_key = _draw_rays(key, state.sectors, G.dim)

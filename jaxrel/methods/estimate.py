@@ -238,7 +238,7 @@ def _by_union(key: jax.Array, attempt: _Attempt) -> Estimate:
 
 def _by_subspace(key: jax.Array, attempt: _Attempt) -> Estimate:
     search_key, sample_key = split(key)
-    modes, slopes = find_modes(search_key, Slopes.of(attempt.G))
+    modes, slopes = find_modes(search_key, Slopes.of(attempt.G.balanced()))
 
     def about_modes() -> Estimate:
         sound = (peek(modes.code) == _CONVERGED) & (modes.planes.beta[0] < math.inf)

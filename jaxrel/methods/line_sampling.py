@@ -93,6 +93,7 @@ def _methods_b_and_c(
     batches: Demand,
 ) -> DesignPointResult:
     centres, spread, coverage = _proposal(search, curvatures)
+    G = G.balanced(reserved=least_calls(G, batches.size))
 
     def draw(key: jax.Array, G: CountedLimitState) -> tuple[Terms, CountedLimitState]:
         return line_terms(key, G, centres, spread, batches.size)

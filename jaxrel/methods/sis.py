@@ -125,6 +125,7 @@ def sequential(
 ) -> SisResult:
     """The levels, then one of the two estimates, then subset simulation if that fell short."""
     level_key, final_key, subset_key = split(key, 3)
+    G = G.balanced(reserved=2 * plan.n)
 
     def resample_and_move(*arguments: Any) -> tuple:
         population, G = move.advance(*arguments)

@@ -93,6 +93,7 @@ def subset_simulation(
 ) -> SimulationResult:
     """Independent passes, each down to the first level in which ``seeds`` points fail."""
     chosen = move or ConditionalSampling()
+    G = G.balanced(reserved=plan.n)
 
     def make_pass(key: jax.Array, G: CountedLimitState) -> tuple[Pass, CountedLimitState]:
         first_key, level_key = split(key)

@@ -91,7 +91,7 @@ def subspace_sampling(
             )
         goal = read_goal(limit_state, None, options.positive("target_cov", target_cov), max_calls)
         search_key, sample_key = split(key)
-        G = counted(as_series(limit_state), goal, progress, None)
+        G = counted(as_series(limit_state), goal, progress, None).balanced()
         modes, slopes = find_modes(search_key, Slopes.of(G))
         shape, G = paraboloids(slopes, modes, np.True_)
         demand = Demand.of(goal, G.limit_state)

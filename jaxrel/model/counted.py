@@ -8,9 +8,13 @@ import numpy as np
 
 from jaxrel import options
 from jaxrel.model.limit_state import LimitState, Points
+from jaxrel.model.systems import relative_sizes
 from jaxrel.runtime import progress
-from jaxrel.runtime.loops import Counted, peek
+from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.loops import Counted, peek, when
 from jaxrel.runtime.tally import Tally
+
+_relative_sizes = compiled(relative_sizes)
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +71,26 @@ class CountedLimitState(Counted):
         """The components' values at each row, with NaN left in for a search to step back from."""
         components, tally = self.limit_state.probe(u, self.tally, active)
         return components, self.with_tally(tally)
+
+    def balanced(self, reserved: Any = 0) -> Self:
+        """G with a system's components on one scale, for a method that follows its values.
+
+        It takes two calls, one deviation to either side of the origin, unless they are among the
+        ``reserved`` ones. The origin alone would not do, since a component may be 0 there.
+        """
+        limit_state = self.limit_state
+        if limit_state.shown_components < 2 or limit_state.sizes is not None:
+            return self
+        direction = np.random.default_rng(0).standard_normal(self.dim)
+        u = np.outer([1.0, -1.0], direction / np.linalg.norm(direction))
+
+        def measure(state: tuple[Any, Self]) -> tuple[Any, Self]:
+            components, G = state[1].probe(u)
+            return _relative_sizes(components), G
+
+        unmeasured = np.ones(limit_state.shown_components), self
+        sizes, G = when(self.can_afford(len(u) + reserved), measure, unmeasured)
+        return G.on(dataclasses.replace(limit_state, sizes=sizes))
 
     def report(self, **figures: Any) -> None:
         """Show the calls and a few scalars, if the user asked for progress."""

@@ -47,6 +47,8 @@ class LimitState:
     on_nan: str = dataclasses.field(metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(metadata={"static": True}, default=None)
     """The devices among which each batch is divided."""
+    sizes: jax.Array | None = None
+    """What a system's components are divided by before they are combined, if anything."""
 
     @functools.cached_property
     def dim(self) -> int:
@@ -62,6 +64,7 @@ class LimitState:
         components = self.components(u)
         if len(components) == 1:
             return components[0]
+        components = components if self.sizes is None else components / self.sizes
         # JAX's derivative of a minimum tests equality, and is NaN if XLA rounds its sides apart.
         value = combine(self.system, jax.lax.stop_gradient(components))
         return jnp.where(jnp.isnan(value), value, components[jnp.abs(components - value).argmin()])
@@ -132,7 +135,7 @@ def _evaluate(
     limit_state: LimitState, u: Any, basic: Any, tally: Tally, active: Any, strict: Any
 ) -> tuple:
     components, tally = _probe(limit_state, u, basic, tally, active)
-    rules = (limit_state.system, limit_state.on_nan, strict)
+    rules = (limit_state.system, limit_state.on_nan, strict, limit_state.sizes)
     return _classified(components, u, tally, active, rules)
 
 
@@ -140,12 +143,13 @@ def _evaluate(
 def _classified(
     components: jax.Array, u: jax.Array, tally: Tally, active: Any, rules: tuple
 ) -> tuple[tuple[jax.Array, jax.Array], Tally]:
-    missing, (system, on_nan, strict) = jnp.isnan(components), rules
+    missing, (system, on_nan, strict, sizes) = jnp.isnan(components), rules
     tally = tally.record_nan(u, missing.any(axis=1) & active, strict & (on_nan == "error"))
     components = jnp.where(missing, -jnp.inf if on_nan == "fail" else jnp.inf, components)
     components = jnp.where(active[:, None], components, jnp.inf)
     shown = components if system is not None else components[:, :0]
-    return (combine(system, components), shown), tally
+    balanced = components if sizes is None else components / sizes
+    return (combine(system, balanced), shown), tally
 
 
 def _in_blocks(run: Any, u: Any, active: Any, tally: Tally, most: int) -> tuple[Any, Tally]:

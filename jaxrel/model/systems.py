@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 
 from jaxrel import options
@@ -78,6 +79,19 @@ def combine(system: System, components: Any, xp: Any = jnp) -> Any:
         ranked = xp.sort(components, axis=-1)
         return xp.where(xp.isnan(ranked[..., -1]), xp.nan, ranked[..., system.k - 1])
     return components.max(axis=-1) if system == "parallel" else components.min(axis=-1)
+
+
+def relative_sizes(components: jax.Array) -> jax.Array:
+    """Each component's mean magnitude over the rows, as a multiple of the smallest.
+
+    Divided by these, the components keep their signs and lose their units, so that a margin in
+    N·mm is not hidden by one in metres.
+    """
+    finite = jnp.isfinite(components)
+    sizes = jnp.mean(jnp.abs(components), axis=0, where=finite)
+    known = sizes > 0
+    smallest = jnp.min(sizes, where=known, initial=jnp.inf)
+    return jnp.where(known, sizes / smallest, 1.0)
 
 
 def check_output_shape(system: System, shape: tuple[int, ...]) -> None:

@@ -112,7 +112,7 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
         seen, modes, slopes = state
         points, scales, slopes = look(key, slopes, nearest(modes), seen.number)
         # A wide draw falls further short of a plane by chance.
-        new = Look.of(points.u, 1 / scales, points.value, _deciding(points))
+        new = Look.of(points.u, 1 / scales, points.value, _deciding(points, slopes.G.limit_state))
         new = new.explained_by(known).explained_by(modes.planes)
         return _Looks(new, seen.number + 1, 0 * seen.idle, np.False_), modes, slopes
 
@@ -181,11 +181,14 @@ def _holds(planes: Planes, u: Any) -> Any:
     return (u @ u + planes.beta * (planes.beta - 2 * planes.alpha @ u) < _APART**2).any()
 
 
-def _deciding(points: Points) -> Any:
+def _deciding(points: Points, limit_state: LimitState) -> Any:
     """At each point, the component whose value is the system's."""
     if not points.components.shape[1]:
         return xp.zeros(len(points.u), int)
-    return xp.argmax(points.components == points.value[:, None], axis=1)
+    sizes = 1.0 if limit_state.sizes is None else local(limit_state.sizes)
+    misses = abs(points.components / sizes - points.value[:, None])
+    # The difference is NaN between infinite values that are equal.
+    return xp.argmin(xp.where(xp.isnan(misses), 0.0, misses), axis=1)
 
 
 def _cross_ray(slopes: Slopes, member: Any, end: Any) -> tuple[Any, Any, Slopes]:

@@ -174,7 +174,9 @@ def _search(slopes: Slopes, limits: Limits, plan: _Plan) -> tuple[Search, Slopes
             starts, slopes = starts_from(slopes, plan.series, proposed, beta)
             u = xp.vstack([u, starts])
         values, slopes = slopes.values(u)
-        margins = Cut(*cuts, sides[0]).margin(values, problem.on_nan)
+        # Over its value at the origin, a component has no units.
+        sizes = xp.where(xp.isfinite(at_origin) & (at_origin != 0), abs(at_origin), 1.0)
+        margins = Cut(*cuts, sides[0]).margin(values / sizes, problem.on_nan)
         # A steep mode is the one that a gentle one masks, so a deep failure counts for more.
         look = Look.of(u, -margins.min(axis=1), margins.min(axis=1), margins.argmin(axis=1))
         turn = turn._replace(looked=np.True_, searches_left=turn.searches_left + proposed)
@@ -319,7 +321,8 @@ def _conclude(
     missing, certain = xp.isinf(points.nearest_of(each)) & ~absent, absent & (sides < 0)
     untried = turn.wanted & turn.looked & (xp.linalg.norm(turn.start) < found.clear)
     refuted = found.is_refuted(each).any() | look.within(found.clear).any() | untried
-    horizon = points.distances.min() + several * MATTERS
+    # A search that gave up on a limit state past all reach has left nothing that matters.
+    horizon = xp.minimum(points.distances.min() + several * MATTERS, REACH)
     unexplained = (found.stranded.distance < horizon) & ~points.account_for(found.stranded.u)
     verdicts = (
         (turn.wanted & ~turn.looked, Status.SEARCH_FAILED.value),
