@@ -5,7 +5,6 @@ Units are powers of two, which change no digit, so a method that ignores them ma
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
