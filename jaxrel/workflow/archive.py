@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import hashlib
 import io
 import json
 import math
 import os
 import platform
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -27,8 +29,9 @@ from jaxrel.surrogates.kernels import read_kernel
 from jaxrel.surrogates.limit_state import Foreign
 from jaxrel.surrogates.trends import read_trend
 from jaxrel.workflow.encoding import Decoder, Encoder, HoldsCodeError, Missing
+from jaxrel.workflow.format_1 import to_format_2
 
-FORMAT = 1
+FORMAT = 2
 MOST_BYTES = 2**32
 """Of all its contents, unpacked. The largest surrogate takes an eighth of that."""
 
@@ -76,9 +79,9 @@ def load(path: str | os.PathLike[str], **supplied: Any) -> Any:
     return value
 
 
-def write(value: Any, file: IO[bytes], strict: bool = False) -> list[Missing]:
+def write(value: Any, file: IO[bytes], transient: bool = False) -> list[Missing]:
     """Write the archive, and give the parts that it leaves out."""
-    encoder = Encoder(strict)
+    encoder = Encoder(transient)
     content = encoder(value)
     if isinstance(value, Inputs) and encoder.missing:
         raise HoldsCodeError(
@@ -89,7 +92,8 @@ def write(value: Any, file: IO[bytes], strict: bool = False) -> list[Missing]:
     index = {"format": FORMAT, "content": content, "origin": encoder(origin)}
     if (size := sum(array.nbytes for array in encoder.arrays)) > MOST_BYTES:
         raise ValueError(f"a file holds at most {MOST_BYTES:,} bytes of arrays, not {size:,}")
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_STORED if strict else zipfile.ZIP_DEFLATED) as out:
+    compression = zipfile.ZIP_STORED if transient else zipfile.ZIP_DEFLATED
+    with zipfile.ZipFile(file, "w", compression) as out:
         out.writestr(_INDEX, json.dumps(index, allow_nan=False))
         for number, array in enumerate(encoder.arrays):
             with out.open(f"{number}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
@@ -98,14 +102,14 @@ def write(value: Any, file: IO[bytes], strict: bool = False) -> list[Missing]:
 
 
 def read(
-    file: IO[bytes], name: str, supplied: Mapping[str, Any], strict: bool = False
+    file: IO[bytes], name: str, supplied: Mapping[str, Any], transient: bool = False
 ) -> tuple[Any, list[Missing]]:
     """The archive's value, and the parts of it that were neither in it nor supplied."""
     parts = _read_supplied(supplied)
     try:
         with zipfile.ZipFile(file) as archive:
             index = _read_index(archive, name)
-            decoder = Decoder(lambda number: _read_array(archive, number), parts, strict)
+            decoder = Decoder(lambda number: _read_array(archive, number), parts, transient)
             try:
                 value, missing = decoder(index["content"]), decoder.missing[:]
                 origin = decoder(index["origin"])
@@ -122,12 +126,25 @@ def read(
     return value, missing
 
 
-def packed(value: Any, strict: bool) -> bytes | None:
+def packed(value: Any, transient: bool) -> bytes | None:
     """The archive's bytes; None if it would leave something out."""
     file = io.BytesIO()
     with contextlib.suppress(HoldsCodeError):
-        return None if write(value, file, strict) else file.getvalue()
+        return None if write(value, file, transient) else file.getvalue()
     return None
+
+
+def digest(value: Any) -> str | None:
+    """Equal for values that are defined alike; None for one that holds a user's code."""
+    encoder = Encoder(transient=True)
+    try:
+        summary = hashlib.sha256(json.dumps(encoder(value)).encode())
+    except HoldsCodeError:
+        return None
+    for array in encoder.arrays:
+        summary.update(f"{array.dtype}{array.shape}".encode())
+        summary.update(array.tobytes())
+    return summary.hexdigest()
 
 
 def versions() -> dict[str, str]:
@@ -139,21 +156,34 @@ def versions() -> dict[str, str]:
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file that takes the place of ``path`` once it is whole and on the disk."""
+    """A file that takes the place and the permissions of ``path`` once it is whole on the disk."""
     target = Path(os.path.realpath(path))
     if target.is_dir() or not target.parent.is_dir():
         raise FileNotFoundError(
             f"{path} cannot be written: it must be a file in a folder that exists"
         )
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(f"{path} is read-only")
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
+            if target.exists():
+                _copy_access(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_access(source: Path, copy: Path) -> None:
+    """Give ``copy`` the group, the owner where that is allowed, the mode and the access lists."""
+    status = source.stat()
+    for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+        with contextlib.suppress(PermissionError):
+            os.chown(copy, owner, status.st_gid)
+    shutil.copystat(source, copy)
 
 
 def _read_index(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
@@ -168,6 +198,8 @@ def _read_index(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     try:
         index = json.loads(archive.read(_INDEX))
         is_newer = index["format"] > FORMAT
+        if index["format"] == 1:
+            index = to_format_2(index)
     except _MISMATCH as error:
         raise ValueError(f"{name} is damaged: {error}") from error
     if is_newer:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import importlib
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -13,11 +12,9 @@ import numpy as np
 
 from jaxrel.inputs import Inputs
 from jaxrel.surrogates.limit_state import Foreign
+from jaxrel.workflow import tags
 
-_CLASS = re.compile(
-    r"jaxrel\.(result|status|runtime\.tally|model\.systems|(?:active|design|gradients|inputs|methods"
-    r"|questions|sampling|search|surrogates)(?:\.[a-z_]+)+):(\w+)"
-)
+_OWN_CLASS = re.compile(r"jaxrel(\.[a-z]\w*)+:\w+")
 _CONTAINERS = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
 
@@ -49,12 +46,16 @@ class Missing:
 
 
 class Encoder:
-    """Gathers the arrays of what it encodes. With ``strict``, a user's code is always an error."""
+    """Gathers the arrays of what it encodes.
 
-    def __init__(self, strict: bool = False) -> None:
+    What is ``transient`` is read only by the very code that wrote it. It may hold any of jaxrel's
+    classes, and can leave out no part.
+    """
+
+    def __init__(self, transient: bool = False) -> None:
         self.arrays: list[np.ndarray] = []
         self.missing: list[Missing] = []
-        self._strict = strict
+        self._transient = transient
 
     def __call__(self, value: Any, field: str = "", owner: Any = None) -> Any:
         """The JSON of a value, in which every object has one key that says what it is."""
@@ -74,9 +75,9 @@ class Encoder:
             return {"missing": [*dataclasses.astuple(value)]}
         count = len(self.arrays)
         try:
-            return self._object(value)
+            return self._record(value)
         except HoldsCodeError as error:
-            if self._strict or (role := _role(value, field)) is None:
+            if self._transient or (role := _role(value, field)) is None:
                 raise
             del self.arrays[count:]
             self.missing.append(
@@ -97,32 +98,28 @@ class Encoder:
         self.arrays.append(np.asarray(value))
         return {"scalar" if isinstance(value, np.generic) else kind: len(self.arrays) - 1}
 
-    def _object(self, value: Any) -> Any:
+    def _record(self, value: Any) -> Any:
         kind = type(value)
-        if not _CLASS.fullmatch(name := f"{kind.__module__}:{kind.__qualname__}"):
+        if (tag := tags.tag_of(kind)) is not None:
+            fields = {
+                tags.stored_name(tag, field): self(item, field, value)
+                for field, item in _held(value).items()
+            }
+            return {"record": [tag, fields]}
+        place = tags.place_of(kind)
+        if not (self._transient and _OWN_CLASS.fullmatch(place)):
             raise HoldsCodeError(getattr(value, "__name__", kind.__name__))
-        if isinstance(value, enum.Enum):
-            return {"object": [name, value.value]}
-        if isinstance(value, dict):
-            return {"object": [name, self(dict(value))]}
-        names = _fields(kind) or ()
-        if _fields(kind) is None:
-            if not self._strict:
-                raise HoldsCodeError(kind.__name__)
-            names = tuple(vars(value))
-        held = (field for field in names if isinstance(value, tuple) or field in vars(value))
-        return {
-            "object": [name, {field: self(getattr(value, field), field, value) for field in held}]
-        }
+        content = value.value if isinstance(value, enum.Enum) else _held(value)
+        return {"transient": [place, self(content)]}
 
 
 class Decoder:
-    """``supplied`` maps a role to what gives its part. Only with ``strict`` is any class made."""
+    """``supplied`` maps a role to what gives its part; ``transient`` is as for `Encoder`."""
 
     def __init__(
-        self, array: Callable[[int], Any], supplied: Mapping[str, Any], strict: bool = False
+        self, array: Callable[[int], Any], supplied: Mapping[str, Any], transient: bool = False
     ) -> None:
-        self._array, self._supplied, self._strict = array, supplied, strict
+        self._array, self._supplied, self._transient = array, supplied, transient
         self.missing: list[Missing] = []
         self.used: set[str] = set()
 
@@ -144,7 +141,8 @@ class Decoder:
                 self._array(number), impl="threefry2x32"
             ),
             "missing": lambda words: self._part(Missing(*words)),
-            "object": lambda parts: self._object(*parts),
+            "record": lambda parts: self._record(*parts),
+            "transient": lambda parts: self._any_class(*parts),
         }
         return readers[kind](content)
 
@@ -155,29 +153,48 @@ class Decoder:
         self.missing.append(missing)
         return missing
 
-    def _object(self, name: str, content: Any) -> Any:
-        if not _CLASS.fullmatch(name):
-            raise ValueError(f"it names {name!r:.80}, which is no class of jaxrel's")
-        module, _, own = name.partition(":")
-        kind = getattr(importlib.import_module(module), own)
-        if not isinstance(kind, type) or kind.__module__ != module:
-            raise ValueError(f"it names {name!r:.80}, which is no class of jaxrel's")
-        if issubclass(kind, enum.Enum | dict):
-            return kind(self(content))
-        names, values = _fields(kind), {field: self(item) for field, item in content.items()}
-        if not (self._strict if names is None else values.keys() <= set(names)):
-            raise ValueError(f"its {own} has the fields {[*values]}, and this jaxrel's {names}")
-        if issubclass(kind, tuple):
-            return kind(**values)
-        made = object.__new__(kind)
-        vars(made).update(values)
-        return made
+    def _record(self, tag: str, stored: dict[str, Any]) -> Any:
+        if tag not in tags.PLACES:
+            raise ValueError(f"it names {tag!r:.80}, which is no class of this jaxrel's")
+        kind = tags.class_at(tags.PLACES[tag])
+        fields = {tags.stored_name(tag, field): field for field in _fields(kind)}
+        if unknown := stored.keys() - fields.keys():
+            raise ValueError(f"its {tag} has the field {unknown.pop()!r:.80}, unknown here")
+        values = {fields[name]: self(item) for name, item in stored.items()}
+        for name, field in fields.items():
+            # A default is an attribute of the class.
+            if name not in stored and not hasattr(kind, field):
+                raise ValueError(f"its {tag} lacks the field {name!r}")
+        return _made(kind, values)
+
+    def _any_class(self, place: str, content: Any) -> Any:
+        kind = tags.class_at(place) if self._transient and _OWN_CLASS.fullmatch(place) else None
+        if not isinstance(kind, type) or tags.place_of(kind) != place:
+            raise ValueError(f"it names {place!r:.80}, which is no class of jaxrel's")
+        return kind(content) if issubclass(kind, enum.Enum) else _made(kind, self(content))
 
 
-def _fields(kind: Any) -> tuple[str, ...] | None:
+def _fields(kind: Any) -> tuple[str, ...]:
     if dataclasses.is_dataclass(kind):
         return tuple(field.name for field in dataclasses.fields(kind))
-    return getattr(kind, "_fields", None)
+    return kind._fields
+
+
+def _held(value: Any) -> dict[str, Any]:
+    """The fields that are set. Equinox tells one that is left at its default from one that is."""
+    if isinstance(value, tuple):
+        return {field: getattr(value, field) for field in _fields(type(value))}
+    if dataclasses.is_dataclass(value):
+        return {field: vars(value)[field] for field in _fields(value) if field in vars(value)}
+    return vars(value)
+
+
+def _made(kind: type, values: dict[str, Any]) -> Any:
+    if issubclass(kind, tuple):
+        return kind(**values)
+    made: Any = object.__new__(kind)
+    vars(made).update(values)
+    return made
 
 
 def _role(value: Any, field: str) -> str | None:

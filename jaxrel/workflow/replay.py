@@ -71,7 +71,7 @@ class Replay:
 
     def keep(self, state: Any) -> None:
         """A state that holds a user's part is not kept, and its fits are then repeated."""
-        packed = archive.packed(state, strict=True)
+        packed = archive.packed(state, transient=True)
         self.checkpoint = packed and _build() + packed
 
 

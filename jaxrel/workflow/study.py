@@ -205,7 +205,7 @@ class Study:
         state, wanted = state._replace(checkpoint=replay.checkpoint), points[:0]
         if not isinstance(found, Wanted):
             self._result = found
-            state = state._replace(result=archive.packed(found, strict=False), checkpoint=None)
+            state = state._replace(result=archive.packed(found, transient=False), checkpoint=None)
         elif learns and not (replay.resumed or replay.used[state.base :].all()):
             # Another version or processor has left the path that these runs were made on.
             state = State(self._about, len(runs))

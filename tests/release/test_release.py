@@ -1,11 +1,12 @@
 """A program written against a release keeps working.
 
 Each folder here holds what one release promised, and is never edited. `tests/test_docs.py` runs
-the pages in its `manual/`, and `tests/model/black_box/test_store.py` opens its store.
+the pages in its `manual/`, and `test_stored.py` opens what it stored.
 """
 
 import inspect
 import json
+import math
 import operator
 import re
 import runpy
@@ -35,19 +36,10 @@ MODEL_FILES = [
 ]
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 FIELDS = "__dataclass_fields__"
-# These defaults are spelt otherwise, to tell the user's choice from none. Each does what it did.
-RESPELT = {
-    "rbdo": {"method='form'": "method=None"},
-    "meta_is": {"surrogate='kriging'": "surrogate='auto'"},
-    "ak_mcs": {
-        "surrogate='kriging'": "surrogate='auto'",
-        "kernel='squared_exponential'": "kernel=None",
-    },
-}
 
 
 def signature(text):
-    return inspect.signature(eval(f"lambda {text}: None"))
+    return inspect.signature(eval(f"lambda {text}: None", {"inf": math.inf}))
 
 
 def breaks(old, new):
@@ -55,7 +47,10 @@ def breaks(old, new):
     places = list(new.parameters)
     for place, (name, before) in enumerate(old.parameters.items()):
         after = new.parameters.get(name)
-        if after is None or after.kind in (Parameter.POSITIONAL_ONLY, *VARIADIC):
+        if before.kind in VARIADIC:
+            if not any(own.kind is before.kind for own in new.parameters.values()):
+                yield f"{name} is not taken"
+        elif after is None or after.kind in (Parameter.POSITIONAL_ONLY, *VARIADIC):
             yield f"{name} is no keyword"
         elif before.kind is not Parameter.KEYWORD_ONLY and (
             after.kind is Parameter.KEYWORD_ONLY or places.index(name) != place
@@ -101,9 +96,8 @@ def test_a_released_name_accepts_every_released_call(line):
     elif arguments is not None:
         taken = inspect.signature(today.__init__ if isinstance(today, type) else today).parameters
         new = inspect.Signature([p for p in taken.values() if p.name != "self"])
-        for before, after in RESPELT.get(name, {}).items():
-            arguments = arguments.replace(before, after)
-        assert list(breaks(signature(arguments), new)) == []
+        old = signature(re.sub(r", \w+=<factory>", "", arguments))  # It has no default to compare.
+        assert list(breaks(old, new)) == []
     else:
         assert not inspect.isfunction(today)
 

@@ -1,5 +1,8 @@
+import dataclasses
 import html.parser
+import inspect
 import json
+import stat
 import zipfile
 from pathlib import Path
 
@@ -9,10 +12,20 @@ import pytest
 
 import jaxrel as rel
 from jaxrel.cli import main
+from jaxrel.inputs.dependence.base import Dependence
+from jaxrel.result import Outcome
+from jaxrel.surrogates.base import FittedSurrogate
+from jaxrel.workflow import tags
 
 FIXTURES = Path(__file__).with_name("format-1")
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 PLANE = rel.Problem(lambda u: 2.5 - 0.6 * u[0] - 0.8 * u[1], [NORMAL] * 2)
+
+
+@dataclasses.dataclass
+class Moved:
+    moments: dict
+    _formula: str = ""
 
 
 @pytest.fixture
@@ -21,8 +34,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("file", sorted(FIXTURES.glob("*.jaxrel")), ids=lambda file: file.stem)
-def test_each_kind_that_format_1_held_opens_whole(file):
-    """A renamed class or field must be given a translation in `workflow/encoding.py`."""
+def test_the_first_files_of_format_1_open_whole(file):
     value, figures = rel.load(file), json.loads((FIXTURES / "figures.json").read_text())[file.stem]
     if isinstance(value, rel.Inputs):
         np.testing.assert_allclose(value.basic_from_normal(np.ones(value.dim)), figures)
@@ -30,6 +42,43 @@ def test_each_kind_that_format_1_held_opens_whole(file):
         np.testing.assert_allclose(value.predict(np.ones((1, 2))), figures, rtol=1e-6, atol=1e-12)
     else:
         assert set(figures.splitlines()) <= set(str(value).splitlines())
+
+
+def test_every_class_that_can_be_saved_has_a_tag():
+    def descendants(kind):
+        for child in kind.__subclasses__():
+            yield child
+            yield from descendants(child)
+
+    for name in rel.__all__:
+        getattr(rel, name)
+    bases = Outcome, FittedSurrogate, rel.Marginal, Dependence, rel.parts.Kernel, rel.parts.Trend
+    untagged = {
+        kind.__name__
+        for base in bases
+        for kind in descendants(base)
+        if kind.__module__.startswith("jaxrel.") and tags.tag_of(kind) is None
+        if not (inspect.isabstract(kind) or kind.__subclasses__())
+    }
+    assert untagged == {"Dependent", "JaxForeign", "ScipyMarginal", "_Given", "GivenTrend"}  # code
+    assert all(tags.tag_of(tags.class_at(place)) == tag for tag, place in tags.PLACES.items())
+
+
+def test_a_file_outlives_a_move_of_its_class_and_a_new_name_for_a_field(path, monkeypatch):
+    rel.save(NORMAL, path)
+    assert b"jaxrel." not in zipfile.ZipFile(path).read("jaxrel.json")
+    monkeypatch.setattr(rel, "Moved", Moved, raising=False)
+    monkeypatch.setitem(tags.PLACES, "normal", "jaxrel:Moved")
+    monkeypatch.setitem(tags.RENAMED, "normal", {"moments": "given"})
+    assert rel.load(path).moments == {"mean": 0.0, "std": 1.0}
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_again_keeps_the_permissions(path, mode):
+    path.touch()
+    path.chmod(mode)
+    rel.save(NORMAL, path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode and rel.load(path).std == 1
 
 
 def test_a_loaded_result_serves_as_before(key, path):
@@ -67,7 +116,11 @@ def test_a_users_function_is_named_and_can_be_supplied(path):
     ("index", "words"),
     [
         (None, "cut short"),
-        ({"format": 2}, "upgrade"),
+        ({"format": 3}, "upgrade"),
+        ({"format": 2, "content": {"record": ["os:system", {}]}}, "no class of this jaxrel's"),
+        ({"format": 2, "content": {"transient": ["jaxrel.status:Status", 0]}}, "no class"),
+        ({"format": 2, "content": {"record": ["normal", {}]}}, "lacks the field 'given'"),
+        ({"format": 2, "content": {"record": ["normal", {"a": 1}]}}, "field 'a', unknown"),
         ({"format": 1, "content": {"object": ["os:system", {}]}}, "no class of jaxrel's"),
         ({"format": 1, "content": {"numpy": 0}}, "not an array of the numbers"),
     ],
