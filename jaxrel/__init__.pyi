@@ -45,7 +45,6 @@ from .inputs import Uniform as Uniform
 from .inputs import Weibull as Weibull
 from .inputs.fitting.fit import fit as fit
 from .inputs.fitting.joint import fit_inputs as fit_inputs
-from .inputs.fitting.tables import read_table as read_table
 from .methods.ak_mcs import ak_mcs as ak_mcs
 from .methods.cross_entropy import cross_entropy as cross_entropy
 from .methods.custom import estimator as estimator
@@ -81,6 +80,7 @@ from .result import Result as Result
 from .status import Status as Status
 from .surrogates import kriging as kriging
 from .surrogates import pck as pck
+from .tables.table import read_table as read_table
 from .workflow.archive import load as load
 from .workflow.archive import save as save
 from .workflow.study import Study as Study

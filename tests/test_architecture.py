@@ -25,7 +25,7 @@ LAYERS = [
     {"surrogates"},
     {"sampling"},
     {"model"},
-    {"inputs"},
+    {"inputs", "tables"},
     {"result"},
     {"runtime"},
     {"status", "options", "errors"},

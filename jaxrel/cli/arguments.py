@@ -74,7 +74,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--column", metavar="NAME", help="needed if several columns hold numbers")
     add("--family", action="append", metavar="NAME", help="fit only this one; may be repeated")
     add("--threshold", type=float, metavar="X", help="fit only the peaks over X")
-    add("--sheet", metavar="NAME", help="needed if a workbook has several")
+    add("--sheet", metavar="NAME", help="needed if several sheets of a workbook hold numbers")
+    add("--missing", action="append", metavar="CODE", help="stands for no value; may be repeated")
+    add("--header", type=_header, metavar="ROW", help="the row of the names, from 1; or none")
+    add("--footer", type=_whole(0, 10**9), metavar="N", help="so many last rows are no data")
+    add("--delimiter", metavar="CHARACTER", help="' ' for any run of spaces, '' for one column")
     add("--decimal", **_DECIMAL)
     add("--plot", metavar="FILE", help="write a probability plot and the return levels")
     add("--json", action="store_true", help="print the ranking as JSON")
@@ -129,6 +133,10 @@ def _fraction(text: str) -> float:
     if not 0 < (value := _number(text)) < 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1 (0.02 is 2%), not {text!r}")
     return value
+
+
+def _header(text: str) -> int:
+    return False if text.lower() == "none" else _whole(1, 10**9)(text)
 
 
 def _whole(least: int, most: int) -> Callable[[str], int]:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,12 @@ from jaxrel.cli.arguments import UsageError
 from jaxrel.cli.outputs import check_output, check_plot
 from jaxrel.cli.workers import configure_jax
 from jaxrel.errors import import_extra, warn
+from jaxrel.tables.request import UnknownColumnError
+from jaxrel.tables.table import Table
 from jaxrel.workflow.archive import replacing
 from jaxrel.workflow.report import page
+
+_READING_OPTIONS = ("decimal", "sheet", "missing", "header", "footer", "delimiter")
 
 
 def fit(arguments: argparse.Namespace) -> None:
@@ -22,13 +27,7 @@ def fit(arguments: argparse.Namespace) -> None:
     configure_jax()
     if arguments.plot is not None:
         check_plot(arguments.plot, arguments.file)
-    table = jaxrel.read_table(arguments.file, decimal=arguments.decimal, sheet=arguments.sheet)
-    names = [name for name, column in table.items() if column.dtype == float]
-    name = names[0] if arguments.column is None and len(names) == 1 else arguments.column
-    if name not in names:
-        raise UsageError(
-            f"choose --column among the columns of numbers: {', '.join(map(repr, names))}"
-        )
+    table, name = _read_column(arguments)
     if (empty := np.isnan(table[name])).any():
         first = table.rows[empty.argmax()]
         warn(
@@ -42,6 +41,35 @@ def fit(arguments: argparse.Namespace) -> None:
         jaxrel.plot.probability(found, ax=left)
         jaxrel.plot.return_levels(found, ax=right)
         figure.savefig(arguments.plot, dpi=150)
+
+
+def _read_column(arguments: argparse.Namespace) -> tuple[Table, str]:
+    """The table, and the name of the column to fit. What the others hold is no error."""
+    try:
+        table = jaxrel.read_table(
+            arguments.file,
+            columns=arguments.column,
+            **{name: getattr(arguments, name) for name in _READING_OPTIONS},
+        )
+    except UnknownColumnError as error:
+        raise UsageError(str(error).replace("columns names", "--column names")) from None
+    except ValueError as error:
+        raise ValueError(_as_flags(str(error))) from None
+    names = [name for name, column in table.items() if column.dtype == float]
+    names = [name for name in names if not np.isnan(table[name]).all()]
+    if not names:
+        raise ValueError(f"{arguments.file} has no numbers in {', '.join(map(repr, table))}")
+    if len(names) > 1:
+        raise UsageError(
+            f"choose --column among the columns of numbers: {', '.join(map(repr, names))}"
+        )
+    return table, names[0]
+
+
+def _as_flags(message: str) -> str:
+    """A message of the library's, with its options as they are typed here."""
+    message = message.replace("header=False", "--header none").replace("columns=", "--column ")
+    return re.sub(rf"\b({'|'.join(_READING_OPTIONS)})=", r"--\1 ", message)
 
 
 def report(arguments: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """Find the problem that the command line names, and say where in a user's file an error arose."""
 
+import codecs
 import importlib.util
 import os
 import sys
@@ -10,10 +11,16 @@ from typing import Any
 
 from jaxrel import catalog
 from jaxrel.errors import ModelError
-from jaxrel.inputs.fitting.sheets import wide_encoding
 from jaxrel.model.problem import Problem
 
 _OF_A_STUDY = ("system", "on_nan", "components", "tag")
+# PowerShell writes such files, which Python itself does not read.
+_WIDE_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def is_file(source: str) -> bool:
@@ -77,7 +84,7 @@ def _execute(path: Path) -> types.ModuleType:
 
 def _read(path: Path) -> str:
     data = path.read_bytes()
-    wide = wide_encoding(data)
+    wide = next((name for mark, name in _WIDE_MARKS.items() if data.startswith(mark)), None)
     try:
         text = data.decode(wide) if wide else importlib.util.decode_source(data)
     except (UnicodeDecodeError, SyntaxError):

@@ -15,9 +15,9 @@ from jaxrel.cli.arguments import UsageError
 from jaxrel.cli.commands import method_options
 from jaxrel.cli.outputs import check_output, output_to_stderr
 from jaxrel.cli.workers import configure_jax
-from jaxrel.inputs.fitting.numbers import is_missing, is_number, last_digit
 from jaxrel.model.store.database import as_path, open_store
 from jaxrel.model.store.requests import studies
+from jaxrel.tables.numbers import is_missing, is_number, last_digit
 from jaxrel.workflow.study import Study
 
 # A spreadsheet takes a cell that begins with one of these for a formula.

@@ -1,1 +1,1 @@
-"""From measured data to inputs: reading tables, and fitting marginals and copulas."""
+"""From measured data to inputs: fitting marginals and copulas."""
