@@ -165,7 +165,7 @@ def test_an_edited_array_inside_jit_does_not_reuse_the_store(jaxrel, g):
 
     results = [analyse(load) for load in (1, 2, 1)]
     assert [r["beta"] for r in results] == pytest.approx([2**0.5, 5**-0.5, 2**0.5], abs=1e-4)
-    assert results[2]["n_calls"] == 0
+    assert results[2]["n_calls"] == (0 if g == "g" else 2)  # Only a formula needs no comparison.
 
 
 @pytest.mark.usefixtures("ctrl_c")
@@ -197,6 +197,6 @@ def test_a_killed_command_resumes_to_the_same_answer(jaxrel, tmp_path, ending, s
     )
     assert killed.returncode == status and "Traceback" not in killed.stderr
     resumed = json.loads(jaxrel(*command, "--store", "runs", model=model)[1])
-    assert resumed["pf"] == unbroken["pf"] and resumed["n_reused"] >= 38
+    assert resumed["pf"] == unbroken["pf"] and resumed["n_reused"] >= 36
     assert resumed["n_calls"] + resumed["n_reused"] == unbroken["n_calls"]
-    assert Path("log").stat().st_size <= unbroken["n_calls"] + 2
+    assert Path("log").stat().st_size <= unbroken["n_calls"] + 4  # In flight, or compared.

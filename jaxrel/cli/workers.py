@@ -82,12 +82,19 @@ def _as_box(problem: Problem, source: str) -> BlackBox:
     try:
         model = lower(problem).model
     except TypeError:  # JAX cannot trace it.
-        return BlackBox(problem.g, tag=_tag("file", Path(source).read_bytes()))
+        return BlackBox(problem.g, tag=_file_tag(source))
     g, params = problem.g, () if problem.params is None else (problem.params,)
     at = jax.jit(lambda x: g(x, *params))
     # The lowered program spells out every constant, those of inner jit functions too.
-    tag = _tag("formula", at.lower(example_point(problem.inputs)).as_text().encode())
+    program = at.lower(example_point(problem.inputs)).as_text()
+    # It does not say what a callback to Python does.
+    tag = _file_tag(source) if "callback" in program else _tag("formula", program.encode())
     return BlackBox(lambda x, *_params: at(x), tag=tag, components=model.n_components)
+
+
+def _file_tag(source: str) -> str:
+    """The store does not take this tag for the user's word, and compares runs as with none."""
+    return _tag("file", Path(source).read_bytes())
 
 
 def _tag(kind: str, content: bytes) -> str:

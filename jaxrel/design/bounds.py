@@ -17,6 +17,7 @@ from jaxrel.design.double_loop import SisAnalysis
 from jaxrel.design.space import Space
 from jaxrel.errors import ConvergenceWarning, warn
 from jaxrel.model.base import ExternalModel
+from jaxrel.model.black_box.box import over_many_designs
 from jaxrel.model.problem import Problem
 from jaxrel.result import Outcome, Result
 from jaxrel.runtime.progress import shows_progress, update
@@ -52,6 +53,7 @@ class PfBounds(Outcome):
 
 
 @shows_progress
+@over_many_designs()
 def pf_bounds(
     key: jax.Array,
     make_problem: Callable[[Any], Problem],

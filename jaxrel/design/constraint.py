@@ -92,7 +92,7 @@ class Constraint:
             raise ValueError(f"each=True would leave system={problem.system!r} unused: drop one")
         if self.each:
             problem = Problem(problem.g, problem.inputs, problem.params, "series", problem.on_nan)
-        return at_design(problem, design)
+        return at_design(problem, design, self)
 
     def _members(self, design: Any) -> list["Constraint"]:
         """One constraint for each β that is held to a target."""

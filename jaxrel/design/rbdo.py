@@ -19,6 +19,7 @@ from jaxrel.design.result import DesignHistory, DesignResult
 from jaxrel.design.space import Space
 from jaxrel.design.trust_region import TrustRegion
 from jaxrel.errors import ConvergenceWarning, warn
+from jaxrel.model.black_box.box import over_many_designs
 from jaxrel.result import Result
 from jaxrel.runtime.compiling import is_staging
 from jaxrel.runtime.progress import shows_progress, update
@@ -35,6 +36,7 @@ _OPTIMISERS = {"sqp": SequentialQuadratic(), "mma": MovingAsymptotes()}
 
 
 @shows_progress
+@over_many_designs()
 def rbdo(
     key: jax.Array,
     cost: Callable[[Any], Any] | Objective,

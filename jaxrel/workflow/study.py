@@ -148,7 +148,7 @@ class Study:
         values = self._job.check(y, len(points))[0] if len(points) else points
         new: dict[bytes, Run] = {}
         slack = np.broadcast_to(rounding, values.shape)
-        with self._open() as (database, requests), requests.transaction():
+        with self._open() as (database, _), database.transaction():
             for place, point, value, own in zip(places, points, values, slack, strict=True):
                 old = new.get(point.tobytes()) or next(
                     iter(database.runs([self._case], point)), None

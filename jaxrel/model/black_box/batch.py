@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.errors import ModelError
+from jaxrel.errors import ModelError, warn
 from jaxrel.model.black_box.attempt import OVERDUE, Outcome
 from jaxrel.model.black_box.interrupts import on_main_thread
 from jaxrel.model.black_box.job import Job
 from jaxrel.model.limit_state import describe_point, model_error
-from jaxrel.model.store.database import RETURNED_NAN, Database, Run
-from jaxrel.model.store.evidence import ROUNDING, compare, doubtful
+from jaxrel.model.store.database import COSTLY_SECONDS, RETURNED_NAN, Database, Run
+from jaxrel.model.store.evidence import disagreement, witnesses
+from jaxrel.model.store.ledger import Ledger
 from jaxrel.runtime import progress
 
 _POLL_SECONDS = 0.05
@@ -30,7 +31,10 @@ _TRACER_ERRORS = (
 
 
 class Batch:
-    """The runs of one call from an estimator. ``error`` is what stopped them, if anything did."""
+    """The runs of one call from an estimator. ``error`` is what stopped them, if anything did.
+
+    Stored points that it repeats for a comparison follow the estimator's rows.
+    """
 
     def __init__(self, job: Job, rows: np.ndarray, arguments: tuple[Any, ...]) -> None:
         self.values = np.full((len(rows), job.box.components or 1), np.inf)
@@ -42,7 +46,7 @@ class Batch:
         self._job, self._box, self._rows, self._arguments = job, job.box, rows, arguments
         self._waiting: collections.deque[np.ndarray] = collections.deque()
         self._database: Database | None = None
-        self._case = 0
+        self._ledger: Ledger
         self._abandoned = False
         self._unexplained: ModelError | None = None
 
@@ -82,39 +86,85 @@ class Batch:
         ended.set()
 
     def _reuse(self, database: Database) -> None:
-        """Take the function's own runs, then those of other versions that prove to agree.
+        """Take the runs of this solver, then those of each case that proves to be of it."""
+        self._ledger = ledger = self._job.ledger(database, self._arguments)
+        ledger.enter(database)
+        for index, run in self._stored(database, ledger.trusted).items():
+            self._take(index, run)
+        for other in [*ledger.unchecked]:
+            stored = self._stored(database, [other])
+            if self._proves_the_same(database, other, stored):
+                ledger.accept(database, other)
+                for index, run in stored.items():
+                    self._take(index, run)
 
-        The proof comes from points of this batch, so it costs the budget nothing.
+    def _stored(self, database: Database, cases: list[int]) -> dict[int, Run]:
+        """The runs of some cases at the rows that have no value yet."""
+        rows = np.flatnonzero(~self.done).tolist()
+        return {index: run for index in rows for run in database.runs(cases, at=self._rows[index])}
+
+    def _proves_the_same(self, database: Database, other: int, stored: dict[int, Run]) -> bool:
+        """Repeat one of a case's runs in this batch and, if any are left to reuse, its `witnesses`.
+
+        The first shows most changes, and costs nothing if it does, since its point was wanted.
         """
-        job, ledger = self._job, self._job.ledger(database, self._arguments)
-        self._case = ledger.enter(database)
-        stored: dict[int, dict[int, Run]] = {case: {} for case in (self._case, *ledger.others)}
-        for i, row in enumerate(self._rows):
-            for run in database.runs([*stored], at=row):
-                stored[run.case][i] = run
-        for i, run in stored.pop(self._case).items():
-            # A failure that stopped an analysis may have been mended, and a time limit raised.
-            overdue = OVERDUE in (run.error or "") and run.duration < (self._box.timeout or np.inf)
-            if not (overdue or (run.error and job.on_nan == "error")):
-                self._take(i, run)
-        for other, runs in stored.items():
-            if not (found := [i for i, run in runs.items() if not (run.error or self.done[i])]):
-                continue
-            cases = database, self._case, other, job.on_nan != "error"
-            witnesses = [found[k] for k in compare(*cases).witnesses([runs[i] for i in found])]
-            witnesses.extend(np.take([*runs], doubtful([*runs.values()], job.on_nan)))
-            self._run(np.intersect1d(found, witnesses).astype(int))
-            if self.error is not None:
-                return
-            if (evidence := compare(*cases)).contradicts:
-                ledger.others.pop(other, None)
-                self._make_good(ledger.borrowed.pop(other, []))
-            elif evidence.suffices:
-                for i in np.compress(~self.done[found], found):
-                    self._take(i, runs[i])
-                    ledger.borrowed.setdefault(other, []).append(runs[i])
+        ledger = self._ledger
+        lowest = {index: run.value.min() for index, run in stored.items() if not run.error}
+        if not stored or not self._agrees(database, other):
+            return False
+        if lowest and not database.pairs(ledger.own, other):
+            self._run(np.array([min(lowest, key=lowest.__getitem__)]))
+            if not self._agrees(database, other):
+                return False
+            ledger.count_agreement(other)
+        if (left := np.sum(~self.done[[*stored]])) == 0:
+            return False
+        repeated = [theirs for _, theirs in database.pairs(ledger.own, other)]
+        # A change that can be seen may touch one mode of failure alone, so more runs are compared.
+        outermost = left - 2 if ledger.has_changed(other) else 0
+        runs = [
+            run for run in database.runs([other]) if not run.error or self._job.on_nan != "error"
+        ]
+        self._run(self._rows_for(witnesses(runs, repeated, outermost)))
+        return self._agrees(database, other)
+
+    def _agrees(self, database: Database, other: int) -> bool:
+        """Whether nothing has stopped the batch, and no run so far contradicts a case."""
+        if self.error is not None:
+            return False
+        ledger = self._ledger
+        pairs = database.pairs(ledger.own, other)
+        if any(theirs.error and not ours.error for ours, theirs in pairs):
+            ledger.failures_stand = False
+        if (pair := disagreement(pairs, self._job.on_nan != "error")) is None:
+            return True
+        if ledger.looks_the_same(other):
+            point = describe_point(self._job.variables.point(pair[0].point))
+            warn(
+                f"fn now gives {pair[0].value.squeeze()} at {point}, where {self._box.store} has "
+                f"{pair[1].value.squeeze()}, so those runs are kept but not reused. A solver that "
+                "is only noisy needs a tag= to reuse its runs",
+                UserWarning,
+            )
+        ledger.reject(other)
+        return False
+
+    def _rows_for(self, runs: list[Run]) -> np.ndarray:
+        """The rows at the points of some runs, which are added if the batch lacks them."""
+        rows = []
+        for run in runs:
+            found = np.flatnonzero((self._rows == run.point).all(axis=1) & ~self.done)
+            rows.append(found[0] if len(found) else len(self._rows))
+            if not len(found):
+                self._rows = np.vstack([self._rows, run.point])
+                self.values = np.concatenate([self.values, self.values[:1]])
+                self.gradients = np.concatenate([self.gradients, self.gradients[:1]])
+                self.done = np.append(self.done, False)
+        return np.array(rows, int)
 
     def _take(self, index: int, run: Run) -> None:
+        if self.done[index] or (run.error and self._may_be_mended(run)):
+            return
         failed = np.isnan(run.value).all()
         if not failed:
             self._job.check_shape(run.value.shape)
@@ -127,22 +177,10 @@ class Batch:
         if self.gradients.size and gradient is not None:
             self.gradients[index] = self._job.shown_gradients(value, gradient)
 
-    def _make_good(self, borrowed: list[Run]) -> None:
-        """Run the points that were taken from a version which has since proved different."""
-        if not borrowed:
-            return
-        again = Batch(self._job, np.array([run.point for run in borrowed]), self._arguments)
-        again.run()
-        self.reused -= int(again.done.sum()) - again.reused
-        if again.error is not None:
-            raise again.error
-        used = self._job.shown(np.array([run.value for run in borrowed]))
-        if not np.allclose(again.values, used, ROUNDING, 0.0):
-            raise ModelError(
-                f"fn agreed at first with an earlier version in {self._box.store}, whose runs were "
-                "reused, but has proved to differ. The store keeps them apart from here on, and "
-                "no run is lost: repeat the analysis"
-            )
+    def _may_be_mended(self, failure: Run) -> bool:
+        """Whether it stopped an analysis, its time limit is longer now, or another is mended."""
+        overdue = OVERDUE in str(failure.error) and failure.duration < (self._box.timeout or np.inf)
+        return overdue or self._job.on_nan == "error" or not self._ledger.failures_stand
 
     def _interrupted(self) -> bool:
         if pressed := self._abandoned or self._job.watch.pressed:
@@ -193,7 +231,8 @@ class Batch:
             text = RETURNED_NAN if raised is None else f"{type(raised).__name__}: {raised}"
             errors = [text.encode(errors="replace").decode() if bad else None for bad in failed]
             runs = zip(self._rows[chunk], values, errors, gradients, strict=True)
-            self._database.save([Run(self._case, *run[:3], seconds, run[3]) for run in runs])
+            case = self._ledger.own
+            self._save(self._database, [Run(case, *run[:3], seconds, run[3]) for run in runs])
         for run in zip(chunk, values, gradients, strict=True) if self.gradients.size else ():
             self._keep_gradient(*run)
         self.values[chunk], self.done[chunk] = job.shown(values), True
@@ -201,6 +240,14 @@ class Batch:
             progress.count_runs(len(chunk))
         if failed.any() and job.on_nan == "error":
             raise model_error(job.variables.point(self._rows[chunk[failed][0]]), raised)
+
+    def _save(self, database: Database, runs: list[Run]) -> None:
+        job = self._job
+        if job.flushes is None:
+            job.flushes = database.has_costly_runs()
+        job.flushes |= sum(run.duration for run in runs) >= COSTLY_SECONDS
+        with database.transaction(job.flushes):
+            database.write(runs)
 
     def _split(self, chunk: np.ndarray, raised: Exception) -> None:
         """Find the points that made a vectorised call raise, by halving it."""

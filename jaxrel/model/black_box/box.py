@@ -1,9 +1,12 @@
 """``BlackBox``: any Python callable as a limit state."""
 
+import collections
+import contextlib
+import contextvars
 import copy
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -16,8 +19,12 @@ from jaxrel.model.black_box.host_model import HostModel
 from jaxrel.model.black_box.job import Job, value_and_gradient
 from jaxrel.model.problem import Problem
 from jaxrel.model.store.database import as_path
+from jaxrel.model.store.ledger import Comparisons
 
 _MOST_WORKERS = 100_000
+_comparisons = contextvars.ContextVar[dict[Hashable, Comparisons] | None](
+    "comparisons", default=None
+)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -29,16 +36,17 @@ class BlackBox(ExternalModel):
             raises counts as a NaN, and follows the problem's ``on_nan``.
         vectorized: ``fn`` takes many points along a leading axis, and returns a value for each.
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client`` that makes the runs.
-        store: The path of a SQLite file. Each run is saved there as it ends, and never repeated.
+        store: The path of a SQLite file. Each run is saved there as it ends. A later analysis
+            reuses them once it has repeated two, and found that they agree.
         gradient: ``fn`` returns ``(value, gradient)``, as an adjoint solver can. The gradient is
             shaped like ``x``; for a system, each of its arrays leads with the components.
-        tag: The solver's version. Runs stored under another tag are not reused.
+        tag: Your word that the solver is the one that made the runs of this tag, which are then
+            reused with none repeated. Change it when the solver or its files change.
         workers: How many runs the executor makes at a time, if it cannot say so itself.
         components: How many values ``fn`` returns for a system. Without it the estimators see
             only their combination, as the number cannot be known before a run.
         timeout: The seconds that one run may take. A longer one counts as a call that raised.
-        network_store: The store lies on a network file system, and must do without SQLite's
-            write-ahead log.
+        network_store: The store lies on a network file system, so even quick runs are flushed.
 
     >>> import math, jaxrel as rel
     >>> box = rel.BlackBox(lambda x: math.sqrt(x["R"]) - x["S"], tag="mesh 2")
@@ -81,6 +89,7 @@ class BlackBox(ExternalModel):
         self.store = None if self.store is None else as_path(self.store)
         self._pool = Pool(self.executor, self.workers)
         self._design: Any = None
+        self._comparisons: Comparisons | None = None
 
     def __call__(self, x: Any, *params: Any) -> Any:
         """The value of ``fn`` here and now, past the executor and the store."""
@@ -96,8 +105,18 @@ class BlackBox(ExternalModel):
         return HostModel(Job(self, problem), problem.params)
 
 
-def at_design(problem: Problem, design: Any) -> Problem:
-    """Mark a black box's stored runs with the design that ``problem`` was made for.
+@contextlib.contextmanager
+def over_many_designs() -> Iterator[None]:
+    """Inside, a solver that has proved the same at one design is not compared again at each."""
+    token = _comparisons.set(collections.defaultdict(Comparisons))
+    try:
+        yield
+    finally:
+        _comparisons.reset(token)
+
+
+def at_design(problem: Problem, design: Any, family: Hashable = None) -> Problem:
+    """Mark a black box's stored runs with the design that ``family`` made ``problem`` for.
 
     ``fn`` may have taken the design in by any route, such as a file that it reads.
     """
@@ -106,4 +125,6 @@ def at_design(problem: Problem, design: Any) -> Problem:
         return problem
     box = copy.copy(problem.g)
     box._design = jax.tree.map(np.array, design)
+    if (shared := _comparisons.get()) is not None:
+        box._comparisons = shared[family]
     return Problem(box, problem.inputs, problem.params, problem.system, problem.on_nan)

@@ -41,6 +41,8 @@ class HostModel(Model):
 
     handle: np.ndarray | jax.Array
     params: list[Any]
+    begun: Any
+    """Under jit, the result of a call that tells the job each time that the program starts."""
     variables: Variables = eqx.field(static=True)
     n_components: int = eqx.field(static=True, default=1)
     workers: int = eqx.field(static=True, default=1)
@@ -56,6 +58,9 @@ class HostModel(Model):
                 to_json(job.arguments(np.zeros(len(self.params))))
         _jobs[number := next(_numbers)] = job
         self.handle = np.array(number, np.int32)
+        self.begun = self.handle
+        if is_staging() and job.box.store is not None:
+            (self.begun,) = call_host(_begin, [jax.ShapeDtypeStruct((), np.int32)], self.handle)
         # The caller's own jit keeps the number as a constant, and may run at any later time.
         if not is_staging():
             weakref.finalize(self.handle, _jobs.pop, number)
@@ -76,7 +81,7 @@ class HostModel(Model):
         values = jax.ShapeDtypeStruct((len(rows), self.n_components), rows.dtype)
         # The call is dropped only if its counts are unused too, so no run goes uncounted.
         results = values, count, count, jax.ShapeDtypeStruct((), bool)
-        operands = self.handle, rows, active, *self.params
+        operands = self.begun, rows, active, *self.params
         return Runs(*call_host(_serve, results, *operands, refusal=_SEVERAL_DEVICES))
 
     @property
@@ -105,7 +110,7 @@ class HostModel(Model):
             job.on_nan = rule
 
     def release(self) -> None:
-        _jobs[int(self.handle)].release_store()
+        _jobs[int(self.handle)].note_writes()
 
     def last_error(self) -> BaseException | None:
         job = _jobs[int(self.handle)]
@@ -120,17 +125,26 @@ def _run(job: Job, rows: np.ndarray, active: np.ndarray, params: Any, last: bool
         return Runs(values, 0, 0)
     batch = Batch(job, widen(rows[active]), job.arguments(params))
     with batch.catching():
-        job.hold_store()
         batch.run()
     if batch.error is not None or last:
         with batch.catching():
-            job.release_store()
+            job.note_writes()
     job.error = batch.error or job.error
+    asked = int(active.sum())
     if job.gradients is not None:
-        job.gradients.append(batch.gradients)
+        job.gradients.append(batch.gradients[:asked])
     with np.errstate(over="ignore"):
-        values[active] = batch.values
-    return Runs(values, int(batch.done.sum()), batch.reused, batch.error is not None)
+        values[active] = batch.values[:asked]
+    # A stored point that was repeated beside the batch is counted in the place of a reused one.
+    # The budget, and with it the path of the analysis, then stays what it was without the store.
+    exchanged = min(int(batch.done[asked:].sum()), batch.reused)
+    evaluated = int(batch.done.sum()) - exchanged
+    return Runs(values, evaluated, batch.reused - exchanged, batch.error is not None)
+
+
+def _begin(handle: np.ndarray) -> list[np.ndarray]:
+    _jobs[int(handle)].begin_again()
+    return [handle]
 
 
 def _serve(handle: np.ndarray, rows: np.ndarray, active: np.ndarray, *params: Any) -> Runs:

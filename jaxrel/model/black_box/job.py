@@ -1,6 +1,7 @@
 """A black box bound to a problem: all that the host needs to run a batch."""
 
 import contextlib
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,10 +13,9 @@ import numpy as np
 from jaxrel.model.black_box.interrupts import Watch
 from jaxrel.model.limit_state import example_point
 from jaxrel.model.problem import Problem
-from jaxrel.model.store.database import Database, open_store
-from jaxrel.model.store.fingerprint import fingerprint
-from jaxrel.model.store.identity import bound_floats, is_real, to_json
-from jaxrel.model.store.ledger import Ledger, Version
+from jaxrel.model.store.database import Case, Database, open_store
+from jaxrel.model.store.identity import Definition, definition_of, is_real, to_json
+from jaxrel.model.store.ledger import Comparisons, Ledger
 from jaxrel.model.store.variables import Variables
 from jaxrel.model.systems import as_real_array, check_output_shape, combine
 from jaxrel.options import is_traced
@@ -34,7 +34,6 @@ class Job:
                     "components needs a Problem with system='series', 'parallel' or sets"
                 )
             self.check_shape((box.components,))
-        bound_floats(box.fn)  # Refuses traced values.
         self.variables = _variables(problem)
         self.watch = Watch()
         self.error: BaseException | None = None
@@ -44,9 +43,15 @@ class Job:
         leaves, self._structure = jax.tree.flatten(problem.params)
         self._fixed = [None if _is_data(leaf) else leaf for leaf in leaves]
         self._x64 = jnp.result_type(float) == np.float64
-        self._held: list[contextlib.ExitStack] = []
-        self._version: Version | None = None
+        self._definition = self._look()  # It refuses traced values, with or without a store.
+        self._comparisons = box._comparisons or Comparisons()
         self._ledgers: dict[str, Ledger] = {}
+        self.flushes: bool | None = box.network_store or None
+        """Whether the store holds what is worth a flush after each run, once that is known."""
+
+    def begin_again(self) -> None:
+        """A compiled analysis is run anew, and the solver may have changed since the last time."""
+        self._definition, self._comparisons, self._ledgers = self._look(), Comparisons(), {}
 
     def arguments(self, data: Any) -> tuple[Any, ...]:
         """What follows the point in a call of ``fn``, given the `params_data` of a batch."""
@@ -115,45 +120,36 @@ class Job:
 
     def open_store(self, format_2: bool = False) -> contextlib.AbstractContextManager[Database]:
         """A connection of the caller's own."""
-        # The write-ahead log needs memory that all users share, which a network cannot give.
-        journal = "DELETE" if self.box.network_store else "WAL"
-        return open_store(self.box.store, self.variables, journal, format_2 or self.box.gradient)
-
-    def hold_store(self) -> None:
-        """See what ``fn`` is, and keep the store open: its last close takes milliseconds."""
-        if self.box.store is not None and not self._held:
-            holder = contextlib.ExitStack()
-            holder.enter_context(self.open_store())
-            self._held.append(holder)
-            if self._has_changed():
-                self._ledgers = {}
-
-    def release_store(self) -> None:
-        """Leave the store as one complete file, with a note of what the runs did to ``fn``."""
-        while self._held:
-            with self._held.pop():
-                if version := self._has_changed():
-                    with self.open_store() as database:
-                        for ledger in self._ledgers.values():
-                            ledger.leave(database, version)
+        format_2 = format_2 or self.box.gradient
+        return open_store(self.box.store, self.variables, writes=True, format_2=format_2)
 
     def ledger(self, database: Database, arguments: tuple[Any, ...]) -> Ledger:
         """The cases that bear on the runs that are made with these arguments."""
         params = to_json(arguments[0] if arguments else None)
         if params not in self._ledgers:
-            box, version = self.box, self._version or self._look()
-            self._ledgers[params] = Ledger(database, version, box.tag, params, box._design)
+            design = (
+                {} if self.box._design is None else {"rbdo": json.loads(to_json(self.box._design))}
+            )
+            wanted = Case(self.box.tag, params, design, {})
+            self._ledgers[params] = Ledger(database, wanted, self._definition, self._comparisons)
         return self._ledgers[params]
 
-    def _has_changed(self) -> Version | None:
-        before, self._version = self._version, self._look()
-        return None if self._version == before else self._version
+    def note_writes(self) -> None:
+        """Tell the store what the runs have changed in ``fn``, such as a counter or a log."""
+        if not self._ledgers:
+            return
+        written = self._look().changed(self._definition.digests)
+        behind = [ledger for ledger in self._ledgers.values() if not written <= ledger.written]
+        if behind:
+            with self.open_store() as database:
+                for ledger in behind:
+                    ledger.note_writes(database, written)
 
-    def _look(self) -> Version:
+    def _look(self) -> Definition:
         # The text of params names a function or a class, but does not show its code.
         plain = None | int | str | np.ndarray | np.generic | jax.Array
         objects = [leaf for leaf in self._fixed if not isinstance(leaf, plain)]
-        return Version(*fingerprint((self.box.fn, *objects)), bound_floats(self.box.fn))
+        return definition_of(self.box.fn, objects)
 
 
 def value_and_gradient(returned: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """``load_runs``: a store's runs as arrays, as a DataFrame, or as the start of an analysis."""
 
+import collections
 import dataclasses
 import json
 import os
@@ -13,9 +14,9 @@ from jaxrel.model.black_box.box import BlackBox
 from jaxrel.model.black_box.job import Job, params_data
 from jaxrel.model.problem import Problem
 from jaxrel.model.store.database import Case, Database, Run, as_path, open_store
-from jaxrel.model.store.evidence import Evidence, compare
+from jaxrel.model.store.evidence import disagreement, witnesses
 from jaxrel.model.store.identity import to_json
-from jaxrel.model.store.ledger import matches_unnamed
+from jaxrel.model.store.ledger import Ledger
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,8 +92,8 @@ def load_runs(
 
     Args:
         source: The path of a store, or a problem whose ``BlackBox`` has one. A problem selects
-            the runs of its own tag and design; if its ``fn`` is not as it was in any analysis,
-            it is called at a few stored points to find them.
+            the runs of its own tag and design. As in an analysis, with no tag ``fn`` is called at
+            two stored points to find them.
         tag: With a path, keep the runs of this tag.
         params: With a path, keep the runs made with these parameters.
     """
@@ -106,7 +107,7 @@ def load_runs(
                 for number, case in database.cases().items()
                 if tag in (None, case.tag) and text in (None, case.params)
             }
-            return _read(database, [*kept], _count_models(database, kept), tag, text)
+            return _read(database, _models(database, kept), tag, text)
     if tag is not None or params is not None:
         raise ValueError("a problem has its own tag and params: give them only with a path")
     if not isinstance(source.g, BlackBox) or source.g.store is None:
@@ -115,52 +116,60 @@ def load_runs(
     arguments = job.arguments(params_data(source.params))
     with open_store(as_path(source.g.store), job.variables) as database:
         ledger = job.ledger(database, arguments)
-
-        def belongs(number: int, case: Case) -> bool:
-            unnamed = matches_unnamed(case, job.box.fn)
-            if ledger.own is None:
-                return unnamed or _agrees(database.runs([number]), job, arguments)
-            evidence = compare(database, ledger.own, number)
-            return evidence.suffices or (unnamed and not evidence.contradicts)
-
-        found = [number for number, case in ledger.others.items() if belongs(number, case)]
-        found += [] if ledger.own is None else [ledger.own]
+        found = ledger.trusted + _proved(database, ledger, job, arguments)
         text = to_json(arguments[0] if arguments else None)
-        return _read(database, found, 1, source.g.tag, text, " for this fn")
+        return _read(database, dict.fromkeys(found, 0), source.g.tag, text, " for this fn")
 
 
-def _agrees(stored: list[Run], job: Job, arguments: tuple[Any, ...]) -> bool:
-    """Call ``fn`` here at a few stored points, until one of them differs."""
-    runs, pairs = [run for run in stored if not run.error], []
-    for i in Evidence([], len(runs)).witnesses(runs):
-        returned, raised, _ = attempt(*job.call(runs[i].point[None], arguments))
-        if raised is not None:
+def _proved(database: Database, ledger: Ledger, job: Job, arguments: tuple[Any, ...]) -> list[int]:
+    """The unchecked cases that agree with ``fn``, which is called here, and once at a point."""
+    known: dict[bytes, Run] = {}
+
+    def agrees(theirs: Run) -> bool:
+        if (point := theirs.point.tobytes()) not in known:
+            returned, raised, _ = attempt(*job.call(theirs.point[None], arguments))
+            values, gradients = (
+                (np.full((1, 1), np.nan), None) if raised else job.check(returned, 1)
+            )
+            gradient = None if gradients is None else gradients[0]
+            known[point] = theirs._replace(value=values[0], gradient=gradient)
+        return disagreement([(known[point], theirs)]) is None
+
+    def belongs(case: int) -> bool:
+        runs = [run for run in database.runs([case]) if not run.error]
+        if not runs:
             return False
-        (value,), gradients = job.check(returned, 1)
-        gradient = None if gradients is None else gradients[0]
-        pairs.append((runs[i]._replace(value=value, gradient=gradient), runs[i]))
-        if Evidence(pairs, len(runs)).contradicts:
-            return False
-    return Evidence(pairs, len(runs)).suffices
+        first = [run for run in runs if run.point.tobytes() in known]
+        first = first or [min(runs, key=lambda run: run.value.min())]
+        outermost = len(runs) if ledger.has_changed(case) else 0
+        return all(map(agrees, first + witnesses(runs, first, outermost)))
+
+    return [case for case in ledger.unchecked if ledger.has_its_numbers(case) or belongs(case)]
 
 
-def _count_models(database: Database, cases: dict[int, Case]) -> int:
-    """How many cases are not a version that has proved to agree with an earlier one."""
-    kinds = {number: (c.tag, c.params, c.design.get("rbdo")) for number, c in cases.items()}
-    return sum(
-        not any(kinds[m] == kinds[n] and compare(database, n, m).suffices for m in kinds if m < n)
-        for n in kinds
-    )
+def _models(database: Database, cases: dict[int, Case]) -> dict[int, int]:
+    """For each case, the first that is of the same model."""
+
+    def same(one: int, other: int) -> bool:
+        holds = cases[one].settings.get("holds")
+        if cases[one].tag and holds and holds == cases[other].settings.get("holds"):
+            return True
+        pairs = database.pairs(one, other)
+        return bool(pairs) and disagreement(pairs, failures_count=False) is None
+
+    models: dict[int, int] = {}
+    alike = collections.defaultdict[str, list[int]](list)
+    for number, case in cases.items():
+        earlier = alike[to_json([case.tag, case.params, case.design.get("rbdo")])]
+        models[number] = next((models[other] for other in earlier if same(number, other)), number)
+        earlier.append(number)
+    return models
 
 
 def _read(
-    database: Database,
-    kept: list[int],
-    models: int,
-    tag: str | None,
-    params: str | None,
-    whose: str = "",
+    database: Database, kept: dict[int, int], tag: str | None, params: str | None, whose: str = ""
 ) -> StoredRuns:
+    """The runs of the cases that are ``kept``, each of which is mapped to its model."""
     cases = database.cases()
     if cases and not kept:
         wanted = {"tag": tag, "params": params}
@@ -169,8 +178,8 @@ def _read(
         raise ValueError(f"{database.path} has no runs{whose} with {asked}; its tags are {tags}")
     # A point that was repeated as evidence is listed once.
     latest: dict[tuple[int, bytes], Run] = {}
-    for run in database.runs(kept):
-        key = (run.case if models > 1 else 0, run.point.tobytes())
+    for run in database.runs([*kept]):
+        key = (kept[run.case], run.point.tobytes())
         if key not in latest or not run.error:
             latest[key] = run
     runs = [*latest.values()]
@@ -194,5 +203,5 @@ def _read(
         duration=np.array([run.duration for run in runs], float),
         gradients=gradients,
         _cases=tuple(cases[run.case] for run in runs),
-        _models=models,
+        _models=len({kept[run.case] for run in runs}),
     )

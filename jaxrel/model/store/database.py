@@ -20,7 +20,8 @@ FORMAT = 2
 RETURNED_NAN = "returned NaN"
 _APPLICATION_ID = int.from_bytes(b"JREL")
 _BUSY_SECONDS = 60.0
-_WORTH_A_FLUSH_SECONDS = 1.0
+COSTLY_SECONDS = 0.05
+"""A run this long takes several times as long as a flush to a slow disk."""
 _SCHEMA = (
     f"PRAGMA application_id = {_APPLICATION_ID}",
     "PRAGMA user_version = 1",
@@ -53,7 +54,7 @@ class Case(NamedTuple):
     tag: str
     params: str
     design: dict[str, Any]
-    """The function's fingerprint and bound floats, and the design that ``rbdo`` made it for."""
+    """The function's version and bound floats, and the design that ``rbdo`` made it for."""
     settings: dict[str, Any]
 
 
@@ -78,13 +79,13 @@ class Database:
         connection: sqlite3.Connection,
         path: Path,
         variables: Variables | None,
-        journal: str | None,
+        writes: bool,
         format_2: bool,
     ) -> None:
         self._execute, self._connection, self.path = connection.execute, connection, path
         # SQLite takes a file of one byte for an empty one, and would overwrite it.
         new = self._scalar("PRAGMA page_count") == 0 and path.stat().st_size != 1
-        if new and variables and journal:
+        if new and variables and writes:
             self._create(variables)
         stored = self._stored_variables()
         self.variables = variables or stored
@@ -93,21 +94,23 @@ class Database:
                 f"{path} holds runs for {stored}, but this problem has {variables}: "
                 "give it a store of its own"
             )
-        if journal and not os.access(path, os.W_OK):
+        if writes and not os.access(path, os.W_OK):
             raise PermissionError(f"the store {path} is read-only")
-        # A store that was once put on a network stays fit for it.
-        if journal and (new or self._has_log()):
-            self._set_journal(journal)
+        if writes and self._scalar("PRAGMA journal_mode") == "wal":
+            self._leave_the_log()
         if format_2 and self._format == 1:
             self._upgrade()
 
-    def cases(self) -> dict[int, Case]:
-        """Every case by its number, oldest first."""
+    def cases(self, params: str | None = None) -> dict[int, Case]:
+        """Every case, or those with these params, by its number and oldest first."""
+        rows = self._execute(
+            """SELECT id, tag, params, design, settings FROM cases
+            WHERE params = coalesce(?, params) ORDER BY id""",
+            [params],
+        )
         return {
             number: Case(tag, params, json.loads(design), json.loads(settings))
-            for number, tag, params, design, settings in self._execute(
-                "SELECT id, tag, params, design, settings FROM cases ORDER BY id"
-            )
+            for number, tag, params, design, settings in rows
         }
 
     def enter(self, case: Case) -> int:
@@ -120,9 +123,10 @@ class Database:
         )
         return self._scalar("SELECT id FROM cases WHERE (tag, params, design) = (?, ?, ?)", *key)
 
-    def size(self, case: int) -> int:
-        """How many runs a case has."""
-        return self._scalar("SELECT count(*) FROM runs WHERE case_id = ?", case)
+    def has_costly_runs(self) -> bool:
+        """Whether any run took long, or was told and so has no duration."""
+        query = "SELECT EXISTS (SELECT 1 FROM runs WHERE duration >= ? OR duration = 0)"
+        return bool(self._scalar(query, COSTLY_SECONDS))
 
     def runs(self, cases: list[int], at: np.ndarray | None = None) -> list[Run]:
         """The runs of some cases, oldest first: all of them, or those at exactly one point."""
@@ -145,28 +149,57 @@ class Database:
         )
         return [(self._read(one, *row[:5]), self._read(other, row[0], *row[5:])) for row in rows]
 
-    def save(self, runs: list[Run]) -> None:
-        """Commit runs. A run replaces an earlier one at its point only if that one failed."""
-        # Any commit survives a killed process; only a flush survives a power cut, which without
-        # the write-ahead log could damage the file as well.
-        slow = sum(run.duration for run in runs) >= _WORTH_A_FLUSH_SECONDS or not self._has_log()
-        self._execute(f"PRAGMA synchronous = {'FULL' if slow else 'NORMAL'}")
-        with self._connection:
-            self._execute("BEGIN IMMEDIATE")
-            self.write(runs)
+    @contextlib.contextmanager
+    def transaction(self, flush: bool = True) -> Iterator[None]:
+        """What is read inside stays true until what is written inside is in the file.
 
-    def write(self, runs: list[Run]) -> None:
-        """As `save`, within the caller's transaction."""
+        That survives a killed process. Only with ``flush`` does the file survive a power cut.
+        """
+        self._execute(f"PRAGMA synchronous = {'FULL' if flush else 'OFF'}")
+        try:
+            with self._connection:
+                self._execute("BEGIN IMMEDIATE")
+                yield
+        finally:
+            self._execute("PRAGMA synchronous = FULL")
+
+    def move_runs(self, source: int, target: int) -> None:
+        """Give a case the runs of another. At a point of both, a run that has a value wins."""
+        with self.transaction():
+            self._execute(
+                """DELETE FROM runs WHERE case_id = ? AND error NOT NULL
+                AND digest IN (SELECT digest FROM runs WHERE case_id = ?)""",
+                (target, source),
+            )
+            self._execute(
+                "UPDATE OR IGNORE runs SET case_id = ? WHERE case_id = ?", (target, source)
+            )
+            self._execute("DELETE FROM runs WHERE case_id = ?", [source])
+
+    def copy_runs(self, source: int, target: int) -> None:
+        """Give a case the runs of another at the points that it lacks."""
+        names = "digest, inputs, value, error, duration, finished" + ", gradient" * (
+            self._format > 1
+        )
+        self._execute(
+            f"""INSERT OR IGNORE INTO runs (case_id, {names})
+            SELECT ?, {names} FROM runs WHERE case_id = ? ORDER BY id""",
+            (target, source),
+        )
+
+    def write(self, runs: list[Run], replace: bool = False) -> None:
+        """Add runs. Without ``replace``, an earlier one at the same point stays unless it failed."""
         columns = ["value", "error", "duration", "finished"] + ["gradient"] * (self._format > 1)
         names, marks = ", ".join(columns), ", ".join("?" * len(columns))
         statement = f"""INSERT INTO runs (case_id, digest, inputs, {names})
             VALUES (?, ?, ?, {marks}) ON CONFLICT (case_id, digest)
-            DO UPDATE SET ({names}) = ({marks}) WHERE error NOT NULL"""
+            DO UPDATE SET ({names}) = ({marks}) WHERE ? OR error NOT NULL"""
         for run in runs:
             inputs = self.variables.to_text(run.point)
             outcome = [_value_text(run), run.error, run.duration, time.time()]
             outcome += [self._gradient_text(run)] * (self._format > 1)
-            self._execute(statement, (run.case, _digest(inputs), inputs, *outcome, *outcome))
+            key = run.case, _digest(inputs), inputs
+            self._execute(statement, (*key, *outcome, *outcome, replace))
 
     def _gradient(self, table: str) -> str:
         return f"{table}.gradient" if self._format > 1 else "NULL"
@@ -193,16 +226,14 @@ class Database:
 
     def _upgrade(self) -> None:
         """Turn format 1 into 2, in one transaction that rewrites no run."""
-        with self._connection:
-            self._execute("BEGIN IMMEDIATE")
+        with self.transaction():
             if self._scalar("PRAGMA user_version") == 1:  # Or another analysis was first.
                 for statement in _TO_FORMAT_2:
                     self._execute(statement)
         self._format = 2
 
     def _create(self, variables: Variables) -> None:
-        with self._connection:
-            self._execute("BEGIN IMMEDIATE")
+        with self.transaction():
             if self._scalar("SELECT count(*) FROM sqlite_master"):
                 return  # Another analysis was first.
             for statement in _SCHEMA:
@@ -224,15 +255,13 @@ class Database:
         shapes = tuple((name, tuple(json.loads(shape))) for name, shape in rows)
         return Variables(shapes, bool(self._scalar("SELECT max(named) FROM variables")))
 
-    def _has_log(self) -> bool:
-        return self._scalar("PRAGMA journal_mode") == "wal"
-
-    def _set_journal(self, journal: str) -> None:
+    def _leave_the_log(self) -> None:
+        """With SQLite's write-ahead log, the newest runs would lie in a second file."""
         # A switch needs the file to itself, and SQLite does not wait for that.
         deadline = time.monotonic() + _BUSY_SECONDS
         while True:
             try:
-                self._execute(f"PRAGMA journal_mode = {journal}")
+                self._execute("PRAGMA journal_mode = DELETE")
                 return
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
@@ -256,18 +285,19 @@ def as_path(store: Any) -> Path:
 def open_store(
     path: Path,
     variables: Variables | None = None,
-    journal: str | None = None,
+    *,
+    writes: bool = False,
     format_2: bool = False,
 ) -> Iterator[Database]:
-    """Open a store to read it or, given one of SQLite's ``journal`` modes, to add to it."""
+    """Open a store. One that ``writes`` makes it if there is none."""
     if path.is_dir():
         raise ValueError(f"{path} is a directory, not a jaxrel store")
-    if journal is None and not path.exists():
+    if not writes and not path.exists():
         raise FileNotFoundError(f"there is no store at {path}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the store's directory {path.parent} does not exist")
     # A reader of a read-only directory cannot make SQLite's side files, and needs none.
-    sealed = journal is None and not os.access(path.parent, os.W_OK)
+    sealed = not writes and not os.access(path.parent, os.W_OK)
     immutable = "?immutable=1" if sealed and not Path(f"{path}-wal").exists() else ""
     try:
         connection = sqlite3.connect(
@@ -278,7 +308,7 @@ def open_store(
             uri=True,
         )
         with contextlib.closing(connection):
-            yield Database(connection, path, variables, journal, format_2)
+            yield Database(connection, path, variables, writes, format_2)
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
     except sqlite3.Error as error:

@@ -1,98 +1,78 @@
-"""Whether a function that has changed still gives the values that another version stored."""
-
-import collections
-import math
+"""Which stored runs to repeat, and whether the repeats agree with them."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxrel.model.store.database import Database, Run
+from jaxrel.model.store.database import Run
 
-ROUNDING = 1e-12  # A threaded solver sums in another order from one run to the next.
-_OUTER_SHARE = 0.02  # The most of a batch that is spent on its outermost points.
-_NEAR_FAILURE = 0.01  # A value this small beside the largest is as good as on the limit state.
+# A threaded solver sums in another order from one run to the next.
+_ROUNDING = 1e-12
+# The most of a case's runs that are repeated as its outermost points.
+_OUTER_SHARE = 0.1
 
 
-class Evidence:
-    """What this version's runs, beside the other's at the same points, say of its ``size`` runs.
+def disagreement(
+    pairs: list[tuple[Run, Run]], failures_count: bool = True
+) -> tuple[Run, Run] | None:
+    """The first pair of a new run and a stored one, at one point, that differ.
 
-    A run of the other that failed says nothing, as its cause may have been mended.
+    A stored run that failed says nothing, as its cause may have been mended.
     """
-
-    def __init__(self, pairs: list[tuple[Run, Run]], size: int) -> None:
-        compared = [(ours.value, theirs.value) for ours, theirs in pairs if not theirs.error]
-        self._values = {tuple(theirs) for _, theirs in compared}
-        sizes = [abs(v) for values in self._values for v in values if math.isfinite(v)]
-        slack = ROUNDING * float(np.median(sizes or 0.0))
-        self.contradicts = not all(
-            ours.shape == theirs.shape and np.allclose(ours, theirs, ROUNDING, slack)
-            for ours, theirs in compared
-        ) or any(_gradients_differ(*pair) for pair in pairs)
-        # More runs are worth more proof: 2 values for 20 runs, 5 for 1,000, 10 for a million.
-        self._needed = max(2, round(math.log2(max(size, 1)) / 2))
-        self._lacking = self._needed - sum(map(_tells, self._values))
-        self.suffices = not self.contradicts and self._lacking <= 0
-
-    def witnesses(self, runs: list[Run]) -> list[int]:
-        """Which of these runs of the other version to repeat before the rest are taken over."""
-        if self.contradicts or not runs:
-            return []
-        values = [tuple(run.value) for run in runs]
-        lowest, repeats = np.array([min(value) for value in values]), collections.Counter(values)
-        # pf depends on the low values, so each step of an analysis towards them is checked too.
-        agreed = [min(value) for value in self._values] or [math.inf]
-        far = min(agreed) > max(0.0, _NEAR_FAILURE * max(filter(math.isfinite, [0.0, *agreed])))
-        count = max(self._lacking, self._needed // 2 * bool(far and lowest.min() < min(agreed) / 2))
-        if count <= 0:
-            return []
-        first, *others = np.argsort(lowest, kind="stable").tolist()
-        order = dict.fromkeys([first, *_outermost(np.array([run.point for run in runs])), *others])
-        fresh = (i for i in order if repeats[values[i]] == 1 and values[i] not in self._values)
-        return sorted({first, *[i for i in fresh if _tells(values[i])][:count]})
+    for ours, theirs in pairs:
+        if theirs.error or (ours.error and not failures_count):
+            continue
+        # An adjoint can be mended while the values stay as they were.
+        has_gradients = ours.gradient is not None and theirs.gradient is not None
+        if _differ(ours.value, theirs.value):
+            return ours, theirs
+        if (
+            has_gradients
+            and np.isfinite(ours.gradient).all()
+            and _differ(ours.gradient, theirs.gradient)
+        ):
+            return ours, theirs
+    return None
 
 
-def compare(database: Database, own: int, other: int, failures_count: bool = False) -> Evidence:
-    """What the store itself says on whether two cases are of one function."""
-    pairs = [pair for pair in database.pairs(own, other) if failures_count or not pair[0].error]
-    return Evidence(pairs, database.size(other))
+def witnesses(runs: list[Run], repeated: list[Run], outermost: int = 0) -> list[Run]:
+    """The runs that best show a change which those already ``repeated`` would miss.
 
+    That is the failure farthest from them, where another mode may govern; or, with no failure, the
+    lowest value. A failure that is only a flag, such as −1 or NaN, says nothing until the limit
+    state moves past it, so there it is the two runs that lie closest across the flags' edge.
 
-def doubtful(runs: list[Run], on_nan: str) -> np.ndarray:
-    """The runs of a batch that can change while all others stay the same, and so are repeated.
-
-    Another mode of failure may govern at the outermost points. A failure that is only a flag, such
-    as -1 or NaN, can move without a trace, to be seen only there and at the nearest other point.
+    Args:
+        runs: Those of one case.
+        repeated: Those of them that have agreed.
+        outermost: How many to add at the most that have the least or the greatest of an input.
     """
+    if not runs:
+        return []
     points = np.array([run.point for run in runs])
     lowest = np.array([run.value.min() for run in runs])
-    _, kind, repeats = np.unique(lowest, return_inverse=True, return_counts=True)
-    flagged = np.where(np.isnan(lowest), on_nan == "fail", (lowest <= 0) & (repeats[kind] > 1))
-    chosen = [*_outermost(points)[: int(_OUTER_SHARE * len(runs))], *np.flatnonzero(flagged)]
-    if flagged.any() and not flagged.all():
-        scores = _scores(points)
-        chosen.extend(np.flatnonzero(~flagged)[KDTree(scores[~flagged]).query(scores[flagged])[1]])
-    return np.array(chosen, int)
-
-
-def _outermost(points: np.ndarray) -> list[int]:
-    """The points with the least and the greatest value of an input, the rarest first."""
-    scores = np.concatenate([scores := _scores(points), -scores], axis=1)
-    return [*dict.fromkeys(scores.argmax(axis=0)[np.argsort(-scores.max(axis=0))].tolist())]
-
-
-def _scores(points: np.ndarray) -> np.ndarray:
+    done = {run.point.tobytes() for run in repeated}
+    is_new = np.array([run.point.tobytes() not in done for run in runs])
     varies = np.ptp(points, axis=0) > 0
-    return (points - points.mean(axis=0)) / np.where(varies, points.std(axis=0), np.inf)
+    scores = (points - points.mean(axis=0)) / np.where(varies, points.std(axis=0), np.inf)
+
+    _, kind, repeats = np.unique(lowest, return_inverse=True, return_counts=True)
+    is_flag = ~np.isfinite(lowest) | ((lowest <= 0) & (repeats[kind] > 1))
+    failures = np.flatnonzero((lowest <= 0) & is_new)
+    if is_flag.any() and not is_flag.all():
+        distances, nearest = KDTree(scores[~is_flag]).query(scores[is_flag])
+        closest = distances.argmin()
+        chosen = [np.flatnonzero(is_flag)[closest], np.flatnonzero(~is_flag)[nearest[closest]]]
+    elif len(failures) and not is_new.all():
+        chosen = [failures[KDTree(scores[~is_new]).query(scores[failures])[0].argmax()]]
+    else:
+        chosen = [np.where(is_new, lowest, np.inf).argmin()]
+
+    both_ways = np.hstack([scores, -scores])
+    rarest_first = both_ways.argmax(axis=0)[np.argsort(-both_ways.max(axis=0))]
+    chosen += [*rarest_first[: max(0, min(outermost, int(_OUTER_SHARE * len(runs))))]]
+    return [runs[i] for i in dict.fromkeys(chosen) if is_new[i]]
 
 
-def _gradients_differ(ours: Run, theirs: Run) -> bool:
-    """An adjoint can be mended while the values stay as they were."""
-    if ours.gradient is None or theirs.gradient is None or not np.isfinite(ours.gradient).all():
-        return False
-    slack = ROUNDING * np.abs(theirs.gradient).max()
-    return not np.allclose(ours.gradient, theirs.gradient, ROUNDING, slack)
-
-
-def _tells(values: tuple[float, ...]) -> bool:
-    """Zero and infinity are the same for many designs."""
-    return any(value != 0 and math.isfinite(value) for value in values)
+def _differ(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    slack = _ROUNDING * np.abs(theirs).max(where=np.isfinite(theirs), initial=0.0)
+    return ours.shape != theirs.shape or not np.allclose(ours, theirs, 0.0, slack)

@@ -1,27 +1,40 @@
-"""What a store writes down of a run besides its point: params, and the numbers that fn holds."""
+"""What a store writes down of a run besides its point: params, and what can be seen of fn."""
 
+import contextlib
 import dataclasses
 import enum
-import functools
 import hashlib
-import itertools
 import json
 import math
 import os
 import pickle
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.model.store.fingerprint import code_names, own_variables
+from jaxrel.runtime.closures import Held, held_values, is_users, nested_code
 
-# Stores hold the names and values that these limits give, so they are part of the format.
-_DEPTH = 4
+# A larger array stands as its digest. Stores hold the text that results, so this cannot change.
 _ITEMS = 1000
+# Of a digest that is only compared with one other.
+_DIGITS = 12
+
+
+class Definition(NamedTuple):
+    """What can be seen of a function. Its files, its environment and its programs cannot."""
+
+    floats: dict[str, Any]
+    """Those bound to it, as the area is in ``lambda x: solve(x, area)``: nearly always a design."""
+    digests: dict[str, str]
+    """Of its code and of each value that it holds, by name."""
+
+    def changed(self, digests: Mapping[str, str]) -> set[str]:
+        """The names that stand for something else among other digests."""
+        return {name for name, own in self.digests.items() if digests.get(name, own) != own}
 
 
 def to_json(value: Any) -> str:
@@ -67,56 +80,56 @@ def _digest(kind: str, content: bytes) -> str:
     return f"{kind} sha256:{hashlib.sha256(content).hexdigest()}"
 
 
-def bound_floats(fn: Any) -> dict[str, Any]:
-    """The floats that are bound to ``fn``, such as the area in ``lambda x: solve(x, area)``.
+def definition_of(fn: Any, params: list[Any]) -> Definition:
+    """That of a black box's function, with the functions and objects among its ``params``."""
+    floats: dict[str, Any] = {}
+    digests: dict[str, Any] = {}
+    among_params = (Held(f"<params>{own.name}", own.value, False) for own in held_values(params))
+    for name, value, bound in (*held_values(fn), *among_params):
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(
+                f"the BlackBox's fn closes over {name}, which is traced by jit, vmap or grad, and "
+                "JAX cannot follow a value into a black box. Pass it as Problem(params=); for a "
+                "derivative, make it a parameter of an input's distribution"
+            )
+        if bound and is_real(value) and np.size(value) <= _ITEMS:
+            floats[name] = _plain(value)
+        if (content := _content(value)) is not None:
+            digests.setdefault(name, hashlib.sha256()).update(repr(content).encode())
+    return Definition(floats, {name: own.hexdigest()[:_DIGITS] for name, own in digests.items()})
 
-    Two designs can agree at any number of points, where another mode of failure governs. A bound
-    float is nearly always a design, so runs that differ in one stay apart whatever the evidence.
-    """
-    return {
-        name: _plain(value)
-        for name, value, bound in held_numbers(fn)
-        if bound and is_real(value) and np.size(value) <= _ITEMS
-    }
+
+def digest_of(value: Any) -> str:
+    """That of one number or array, as a `Definition` has it."""
+    return hashlib.sha256(repr(_content(value)).encode()).hexdigest()[:_DIGITS]
+
+
+def _content(value: Any) -> Any:
+    """Plain data that is the same in every process; None for an object, whose parts follow."""
+    if isinstance(value, types.FunctionType):
+        code = value.__code__
+        return [*map(_instructions, nested_code(code))] if is_users(code.co_filename) else None
+    if isinstance(value, list):
+        return len(value)
+    if isinstance(value, set | frozenset):
+        return sorted(repr(_content(item)) for item in value)
+    if isinstance(value, str | bytes | enum.Enum | os.PathLike | types.NoneType):
+        return str(value)
+    if isinstance(value, int | float):
+        return _plain(value)
+    if hasattr(type(value), "__array__"):
+        with contextlib.suppress(Exception):  # Such as a key, or a tensor on a device.
+            array = np.asarray(value)
+            return _plain(array) if array.dtype.kind in "biuf" else str(array)
+    return None
+
+
+def _instructions(code: types.CodeType) -> Any:
+    constants = [own if isinstance(own, tuple) else _content(own) for own in code.co_consts]
+    return code.co_code, code.co_names, constants
 
 
 def is_real(value: Any) -> bool:
     """Whether it is a float or an array of floats."""
     is_array = isinstance(value, np.generic | np.ndarray | jax.Array)
     return jnp.issubdtype(value.dtype, jnp.floating) if is_array else isinstance(value, float)
-
-
-def held_numbers(
-    value: Any, name: str = "", bound: bool = True, depth: int = _DEPTH
-) -> Iterator[tuple[str, Any, bool]]:
-    """Each number near the surface of a function, with its name and whether it is bound."""
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(
-            f"the BlackBox's fn closes over {name}, which is traced by jit, vmap or grad, and "
-            "JAX cannot follow a value into a black box. Pass it as Problem(params=); for a "
-            "derivative, make it a parameter of an input's distribution"
-        )
-    if isinstance(value, int | float | np.number | np.ndarray | jax.Array):
-        yield name, value, bound
-    elif depth:
-        for part, item, binds in itertools.islice(_parts(value), _ITEMS):
-            path = f"{name}.{part}".strip(".")
-            yield from held_numbers(item, path, bound and binds, depth - bool(part != ""))
-
-
-def _parts(value: Any) -> Iterator[tuple[Any, Any, bool]]:
-    if isinstance(value, types.FunctionType):
-        yield from _parts(own_variables(value))
-        space = value.__globals__
-        yield from ((k, space[k], False) for k in code_names(value.__code__) if k in space)
-    elif isinstance(value, types.MethodType):
-        yield from (("", value.__func__, True), ("self", value.__self__, True))
-    elif isinstance(value, functools.partial):
-        yield from (("", value.func, True), ("args", value.args, True), ("", value.keywords, True))
-    elif isinstance(value, tuple | list):
-        yield from ((str(i), item, isinstance(value, tuple)) for i, item in enumerate(value))
-    elif isinstance(value, dict):
-        yield from ((k, item, isinstance(k, str)) for k, item in [*value.items()])
-    elif hasattr(value, "__dict__") and not isinstance(value, type | types.ModuleType):
-        frozen = dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen  # type: ignore[union-attr]
-        yield from ((k, item, frozen) for k, item in [*vars(value).items()] if k[:1] != "_")

@@ -1,8 +1,6 @@
 """What a study keeps in the store beside its runs: its settings, and the points that it wants."""
 
-import contextlib
 import json
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +70,7 @@ class Requests:
 
     def enter(self, state: State, wanted: np.ndarray) -> None:
         """Replace its state and the points that it waits for, in one step."""
-        with self.transaction():
+        with self._database.transaction():
             self._execute(
                 "INSERT OR REPLACE INTO studies VALUES (?, ?, ?, ?, ?)",
                 (self._case, json.dumps(state.settings), *state[1:]),
@@ -84,14 +82,6 @@ class Requests:
                     ON CONFLICT (case_id, inputs) DO UPDATE SET wanted = 1""",
                     (self._case, text),
                 )
-
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """What is read inside stays true until what is written inside is on the disk."""
-        self._execute("PRAGMA synchronous = FULL")
-        with self._database._connection:
-            self._execute("BEGIN IMMEDIATE")
-            yield
 
 
 def studies(database: Database) -> dict[str, Requests]:

@@ -53,7 +53,7 @@ def test_ctrl_c_stops_a_compiled_loop_and_the_next_analysis_resumes(inputs, stor
         analyse(box, inputs, key)
     assert len(started) == 10 and len(rel.load_runs(store)) in (9, 10)
     analyse(box, inputs, key)
-    assert len(rel.load_runs(store)) == 200 and len(started) <= 201
+    assert len(rel.load_runs(store)) == 200 and len(started) <= 203  # Two are compared.
 
 
 def test_ctrl_c_does_not_wait_for_runs_in_flight_but_saves_them(evaluate, store):

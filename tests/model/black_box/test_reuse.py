@@ -1,9 +1,8 @@
-"""Stored runs serve the function that made them, and another only after it has agreed with them."""
+"""Stored runs are reused on the word of a tag, or once repeated runs have agreed with them."""
 
 import csv
 import ctypes
 import functools
-import importlib
 import logging
 import os
 import subprocess
@@ -18,9 +17,7 @@ import pytest
 from scipy.stats import norm
 
 import jaxrel as rel
-from jaxrel.model.limit_state import lower
-from jaxrel.model.store.fingerprint import fingerprint
-from jaxrel.result import Tally
+from jaxrel.model.store.identity import definition_of
 
 MARGINS = 5.0 - np.arange(8)
 SCALE = 1.0
@@ -90,10 +87,17 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES)
-def test_each_design_gets_its_own_runs(evaluate, inputs, store, route):
-    for k, most_runs in [(1.0, 8), (2.0, 8), (1.0, 2)]:
-        box = rel.BlackBox(ROUTES[route](k), store=store)
+UNSEEN = ("ufunc", "pointer")
+
+
+@pytest.mark.filterwarnings("ignore:fn now gives")
+@pytest.mark.parametrize(
+    ("route", "tag"),
+    [(route, tag) for route in ROUTES for tag in ("", "v1") if not (tag and route in UNSEEN)],
+)
+def test_each_design_gets_its_own_runs(evaluate, inputs, store, route, tag):
+    for k, most_runs in [(1.0, 8), (2.0, 8), (1.0, 0 if tag else 2)]:
+        box = rel.BlackBox(ROUTES[route](k), store=store, tag=tag)
         values, tally = evaluate(box)
         np.testing.assert_array_equal(values, k * MARGINS)
         assert tally.calls == 8 and tally.calls - tally.reused <= most_runs
@@ -111,13 +115,13 @@ def test_a_design_that_was_never_analysed_has_no_runs(evaluate, inputs, store):
 
 
 def test_a_function_among_the_params_is_seen(evaluate, store, monkeypatch):
-    box = rel.BlackBox(lambda x, p: p(x), store=store)
+    box = rel.BlackBox(lambda x, p: p(x), store=store, tag="v1")
     evaluate(box, params=margin)
     monkeypatch.setattr(margin, "__code__", (lambda x: 2 * (x["R"] - x["S"])).__code__)
     np.testing.assert_array_equal(evaluate(box, params=margin)[0], 2 * MARGINS)
 
 
-def test_a_counter_and_a_log_cost_no_run(evaluate, store, tmp_path):
+def test_under_a_tag_a_counter_and_a_log_cost_no_run(evaluate, store, tmp_path):
     seconds, log, counts, lock = 0.0, [], {"runs": 0}, threading.Lock()
 
     def counted(x):
@@ -131,26 +135,26 @@ def test_a_counter_and_a_log_cost_no_run(evaluate, store, tmp_path):
         table.writerow(x.values())
         return margin(x)
 
-    box = rel.BlackBox(counted, store=store)
+    box = rel.BlackBox(counted, store=store, tag="v1")
     with open(tmp_path / "log", "w") as file:
         table = csv.writer(file)
         evaluate(box, active=np.arange(8) < 6)
         assert [evaluate(box)[1].reused for _ in range(2)] == [6, 8] and len(log) == 8
         counted({"R": 0.0, "S": 0.0})
-        assert evaluate(box)[1].reused == 6
+        assert evaluate(box)[1].reused == 8
 
 
 def test_a_harmless_edit_costs_a_few_runs_within_the_budget(key, inputs, store):
     runs = []
 
     def analyse(fn):
-        problem = rel.Problem(rel.BlackBox(fn, store=store), inputs)
+        problem = rel.Problem(rel.BlackBox(fn, store=store, tag="v1"), inputs)
         return rel.monte_carlo(key, problem, n=1000, max_calls=1000)
 
     first = analyse(lambda x: 1 + margin(x))
     edited, again = (analyse(lambda x: (runs.append(x), 1 + margin(x))[1]) for _ in range(2))
     assert first.pf == edited.pf == again.pf
-    assert (edited.n_calls, edited.n_reused, again.n_calls, len(runs)) == (5, 995, 0, 5)
+    assert edited.n_calls == len(runs) == 1000 - edited.n_reused <= 6 and again.n_calls == 0
     assert len(rel.load_runs(store).design[1]) == 1000
 
 
@@ -188,15 +192,89 @@ def test_a_mode_that_governs_only_near_failure_is_seen_among_many_inputs(key, st
     assert pf([6.0], store) < pf([2.3], store) == pf([2.3], None)
 
 
-def test_a_noisy_solver_resumes_and_never_lends_its_runs(evaluate, store):
-    def make(k):
+def test_a_noisy_solver_resumes_under_a_tag_and_never_lends_its_runs(evaluate, store):
+    def make(k, tag):
         rng = np.random.default_rng()
-        return rel.BlackBox(lambda x: float(k) * margin(x) + 1e-3 * rng.random(), store=store)
+        return rel.BlackBox(
+            lambda x: float(k) * margin(x) + 1e-3 * rng.random(), store=store, tag=tag
+        )
 
-    assert [evaluate(make(k))[1].reused for k in ("1", "1", "1.001")] == [0, 8, 0]
+    assert [evaluate(make(k, "v1"))[1].reused for k in ("1", "1", "1.001")] == [0, 8, 0]
+    evaluate(make("1", ""))
+    with pytest.warns(UserWarning, match="noisy needs a tag="):
+        assert evaluate(make("1", ""))[1].reused == 0
 
 
-def test_a_difference_that_shows_late_in_a_search_is_made_good(inputs, store):
+@pytest.fixture
+def deck(tmp_path):
+    """A solver's file, which jaxrel cannot see."""
+    return tmp_path / "deck.inp"
+
+
+EDITS = {
+    "everywhere": lambda x, k: k - x["S"],
+    "in the tail": lambda x, k: np.minimum(3 - x["S"], 8 * (k - x["S"])),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize(
+    "method", [lambda _, problem: rel.form(problem), rel.meta_is], ids=["form", "meta_is"]
+)
+def test_an_edited_deck_is_found_out_and_an_unedited_one_costs_few_runs(
+    key, inputs, store, deck, method, edit
+):
+    runs = []
+
+    def analyse(capacity):
+        def solver(x):
+            runs.append(x)
+            return EDITS[edit](x, float(deck.read_text()))
+
+        deck.write_text(str(capacity))
+        runs.clear()
+        result = method(key, rel.Problem(rel.BlackBox(solver, store=store), inputs))
+        assert result.n_calls == len(runs)
+        return result
+
+    first = analyse(3.0)
+    with pytest.warns(UserWarning, match="kept but not reused"):
+        edited = analyse(2.0)
+    assert edited.pf == pytest.approx(norm.cdf(-2), rel=4 * np.nan_to_num(edited.cov, nan=1e-4))
+    assert analyse(2.0).pf == pytest.approx(edited.pf) and analyse(2.0).n_calls in (2, 3)
+    with pytest.warns(UserWarning, match="kept but not reused"):
+        restored = analyse(3.0)
+    assert restored.pf == first.pf and restored.n_reused > first.n_calls / 2
+
+
+def test_a_tag_is_taken_at_its_word(evaluate, inputs, store, deck):
+    box = rel.BlackBox(lambda x: float(deck.read_text()) - x["S"], store=store, tag="v1")
+    deck.write_text("5")
+    evaluate(box)
+    deck.unlink()
+    assert evaluate(box)[1].reused == len(rel.load_runs(rel.Problem(box, inputs))) == 8
+
+
+def test_load_runs_compares_too(evaluate, inputs, store, deck):
+    box = rel.BlackBox(lambda x: float(deck.read_text()) - x["S"], store=store)
+    deck.write_text("5")
+    evaluate(box)
+    assert len(rel.load_runs(rel.Problem(box, inputs))) == 8
+    deck.write_text("6")
+    with pytest.raises(ValueError, match="no runs for this fn"):
+        rel.load_runs(rel.Problem(box, inputs))
+
+
+def test_failures_are_tried_again_once_one_of_them_is_mended(evaluate, store, deck):
+    box = rel.BlackBox(
+        lambda x: np.nan if x["S"] > 4 and not deck.exists() else margin(x), store=store
+    )
+    assert [evaluate(box, on_nan="safe")[1].reused for _ in range(2)] == [0, 6]
+    deck.touch()
+    np.testing.assert_array_equal(evaluate(box, on_nan="safe")[0], MARGINS)
+
+
+def test_a_difference_that_shows_only_late_in_a_search_is_seen(inputs, store):
     runs = []
 
     def analyse(limit):
@@ -211,57 +289,34 @@ def test_a_difference_that_shows_late_in_a_search_is_made_good(inputs, store):
     assert first.n_calls + second.n_calls == len(runs)
 
 
-def test_wrong_values_that_were_already_used_stop_the_analysis(inputs, store):
-    def analyse(dent):
-        box = rel.BlackBox(lambda x: 9 - x["S"] - int(dent) * (x["S"] in (1, 8)), store=store)
-        limit_state, tally = lower(rel.Problem(box, inputs)), Tally.empty(2)
-        for loads in ([0.0, 1.0, 2.0, 3.0], [8.0]):
-            points, tally = limit_state.evaluate(
-                jax.numpy.outer(np.array(loads), np.eye(2)[0]), tally
-            )
-        limit_state.raise_if_halted(tally)
-        return points.value[0]
-
-    assert analyse("0") == 1
-    with pytest.raises(rel.ModelError, match="repeat the analysis"):
-        analyse("1")
-    assert analyse("1") == 0
-
-
-def test_a_change_between_two_calls_of_a_compiled_analysis_is_seen(key, inputs, store):
-    shift = [1.0]
-    problem = rel.Problem(rel.BlackBox(lambda x: shift[0] - x["S"], store=store), inputs)
+@pytest.mark.filterwarnings("ignore:fn now gives")
+def test_an_edit_between_two_calls_of_a_compiled_analysis_is_seen(key, inputs, store, deck):
+    box = rel.BlackBox(lambda x: float(deck.read_text()) - x[:, 0], True, store=store)
+    problem = rel.Problem(box, [*inputs.values()])
     analyse = jax.jit(lambda: rel.monte_carlo(key, problem, n=1000))
-    for shift[0] in (1.0, 0.0):
+    for capacity, calls in [(1.0, 1000), (0.0, 1000), (0.0, 2)]:
+        deck.write_text(str(capacity))
         result = analyse()
-        assert abs(result.pf / norm.cdf(-shift[0]) - 1) < 4 * result.cov
+        assert abs(result.pf / norm.cdf(-capacity) - 1) < 4 * result.cov
+        assert result.n_calls == calls
 
 
-@pytest.mark.parametrize("inside", [False, True])
-def test_a_module_of_the_users_is_seen(tmp_path, monkeypatch, inside):
-    def imports(x):
-        from beam_solver import solve
-
-        return solve(x)
-
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    digests = []
-    for k in (1, 22, 1):
-        (tmp_path / "beam_solver.py").write_text(f"K = {k}\ndef solve(x):\n    return K * x\n")
-        importlib.invalidate_caches()
-        digests.append(fingerprint(imports if inside else importlib.import_module("beam_solver")))
-        sys.modules.pop("beam_solver", None)
-    assert digests[0] == digests[2] != digests[1] and digests[0].complete
+def test_a_setting_in_a_module_of_the_users_is_seen(tmp_path):
+    config = types.ModuleType("config")
+    config.__file__, config.AREA = str(tmp_path / "config.py"), 400
+    solver = eval("lambda x: x / config.AREA", {"config": config})
+    before = definition_of(solver, []).digests
+    config.AREA = 330
+    assert definition_of(solver, []).changed(before) == {"config.AREA"}
 
 
-def test_a_fingerprint_is_the_same_in_every_process():
+def test_a_definition_is_the_same_in_every_process():
     program = """
 import dataclasses, enum, functools, logging, pathlib, re, threading, typing
 import jax, numpy as np, pandas, scipy.sparse, scipy.special, scipy.stats
 from scipy.optimize import brentq
 import jaxrel as rel
-from jaxrel.model.store.fingerprint import fingerprint
+from jaxrel.model.store.identity import definition_of
 class Grade(enum.Enum):
     S355 = 1
 class Node(typing.NamedTuple):
@@ -276,7 +331,7 @@ held = [Grade.S355, Node(1.0), Beam().solve, {"web", "flange", "weld"}, pathlib.
     logging.getLogger("a"), threading.Event(), np.random.default_rng(0), jax.numpy.ones(2),
     scipy.stats.norm(1.0), scipy.special.ndtr, np.sin, len,
     jax.jit(jax.vmap(lambda x: x)), functools.partial(max, 1), rel.Normal(mean=0.0, std=1.0)]
-print(fingerprint(lambda: held))
+print(definition_of(lambda: held, []))
 """
     first, second = (
         subprocess.check_output(
@@ -285,4 +340,4 @@ print(fingerprint(lambda: held))
         )
         for seed in (1, 2)
     )
-    assert first == second and b"complete=True" in first
+    assert first == second and b"'held.self.parts'" in first

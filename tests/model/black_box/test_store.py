@@ -4,6 +4,7 @@ import json
 import shutil
 import sqlite3
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -17,6 +18,7 @@ from hypothesis import strategies as st
 import jaxrel as rel
 from jaxrel.model.black_box.box import at_design
 from jaxrel.model.limit_state import lower
+from jaxrel.model.store.database import Database
 from jaxrel.model.store.variables import Variables
 
 MARGINS = 5.0 - np.arange(8)
@@ -47,7 +49,7 @@ def format_1(store):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_only_new_points_are_run(evaluate, store, vectorized):
-    box = rel.BlackBox(margin, vectorized, store=store)
+    box = rel.BlackBox(margin, vectorized, store=store, tag="v1")
     evaluate(box, active=np.arange(8) < 3)
     values, tally = evaluate(box)
     np.testing.assert_array_equal(values, MARGINS)
@@ -73,7 +75,9 @@ def test_the_run_that_stopped_an_analysis_is_saved_and_tried_again(evaluate, sto
 @pytest.mark.parametrize(("on_nan", "reused"), [("error", 7), ("safe", 8)])
 def test_a_stored_failure_is_reused_only_if_on_nan_classes_it(evaluate, store, on_nan, reused):
     licence = store.with_name("licence")
-    box = rel.BlackBox(lambda x: (margin if licence.exists() else diverges_at_3)(x), store=store)
+    box = rel.BlackBox(
+        lambda x: (margin if licence.exists() else diverges_at_3)(x), store=store, tag="v1"
+    )
     evaluate(box, on_nan="safe")
     licence.touch()
     assert evaluate(box, on_nan=on_nan)[1].reused == reused
@@ -111,7 +115,7 @@ class Beam:
 )
 def test_a_design_that_fn_holds_is_part_of_the_identity(evaluate, store, make):
     for k, reused in [(1.0, 0), (2.0, 0), (1.0, 8)]:
-        values, tally = evaluate(rel.BlackBox(make(k), store=store))
+        values, tally = evaluate(rel.BlackBox(make(k), store=store, tag="v1"))
         np.testing.assert_array_equal(values, k * MARGINS)
         assert tally.reused == reused
 
@@ -125,12 +129,12 @@ def test_a_bound_float_keeps_runs_apart_though_they_agree(evaluate, store):
 
 
 def test_a_marked_design_is_part_of_the_identity(evaluate, inputs, store):
-    problem = rel.Problem(rel.BlackBox(margin, store=store), inputs)
+    problem = rel.Problem(rel.BlackBox(margin, store=store, tag="v1"), inputs)
     boxes = [at_design(problem, {"h": jnp.array(h)}).g for h in (1.0, 2.0, 1.0)]
     assert [evaluate(box)[1].reused for box in boxes] == [0, 0, 8]
 
 
-@pytest.mark.parametrize(("k", "reused"), [(2.0, 3), (3.0, 0)])
+@pytest.mark.parametrize(("k", "reused"), [(2.0, 5), (3.0, 0)])
 def test_format_1_is_reused_on_evidence(evaluate, format_1, k, reused):
     def solver(x, params):
         return {3: np.nan, 6: np.nan, 7: -np.inf}.get(x["S"], k * x["R"] - x["S"])
@@ -162,14 +166,33 @@ def test_runs_without_a_fingerprint_are_not_found_once_a_recorded_number_differs
         load(2)
 
 
-def test_a_store_on_a_network_never_uses_the_write_ahead_log(evaluate, store):
+@pytest.mark.parametrize("was_logged", [False, True])
+def test_a_copy_of_the_one_file_holds_every_finished_run(evaluate, store, tmp_path, was_logged):
     def solver(x):
-        return float(Path(f"{store}-shm").exists())
+        return len(rel.load_runs(shutil.copy(store, tmp_path / f"copy-{x['S']}")))
 
-    for tag, network_store, logged in [("a", False, 1), ("b", True, 0), ("c", False, 0)]:
-        box = rel.BlackBox(solver, store=store, tag=tag, network_store=network_store)
-        assert set(evaluate(box)[0]) == {logged}
-    assert len(rel.load_runs(store)) == 24
+    if was_logged:
+        evaluate(rel.BlackBox(margin, store=store), active=np.zeros(8, bool))
+        assert execute(store, "PRAGMA journal_mode = WAL") == [("wal",)]
+    np.testing.assert_array_equal(evaluate(rel.BlackBox(solver, store=store))[0], np.arange(8))
+
+
+def test_once_a_run_is_costly_every_later_one_is_flushed(evaluate, store, monkeypatch):
+    flushed, transaction = [], Database.transaction
+    monkeypatch.setattr("jaxrel.model.black_box.batch.COSTLY_SECONDS", 0.5)
+    monkeypatch.setattr("jaxrel.model.store.database.COSTLY_SECONDS", 0.5)
+
+    def slow_at_3(x):
+        time.sleep(0.5 * (x["S"] == 3))
+        return margin(x)
+
+    evaluate(rel.BlackBox(margin, store=store), active=np.zeros(8, bool))
+    monkeypatch.setattr(
+        Database, "transaction", lambda self, flush: flushed.append(flush) or transaction(self)
+    )
+    evaluate(rel.BlackBox(slow_at_3, store=store, tag="slow"))
+    evaluate(rel.BlackBox(margin, store=store, tag="quick"))
+    assert flushed == [False] * 3 + [True] * 13
 
 
 def test_format_1_loads(format_1, inputs):
@@ -196,8 +219,9 @@ def test_a_system_keeps_every_component(evaluate, store):
     def solver(x):
         return [margin(x), x["S"]]
 
-    evaluate(rel.BlackBox(solver, store=store), system="series")
-    values, tally = evaluate(rel.BlackBox(solver, store=store, components=2), system="parallel")
+    evaluate(rel.BlackBox(solver, store=store, tag="v1"), system="series")
+    box = rel.BlackBox(solver, store=store, tag="v1", components=2)
+    values, tally = evaluate(box, system="parallel")
     assert tally.reused == 8
     np.testing.assert_array_equal(values, np.maximum(MARGINS, np.arange(8)))
     assert rel.load_runs(store).to_dataframe()["g[1]"].tolist() == list(range(8))
