@@ -8,6 +8,7 @@ from .design.factors import partial_factors as partial_factors
 from .design.rbdo import rbdo as rbdo
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import ModelError as ModelError
+from .errors import NoiseWarning as NoiseWarning
 from .errors import PrecisionWarning as PrecisionWarning
 from .gradients.sensitivity import sensitivity as sensitivity
 from .inputs import GEV as GEV

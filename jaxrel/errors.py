@@ -17,6 +17,10 @@ class ConvergenceWarning(UserWarning):
     """An analysis ended without meeting its target; the result's message says why."""
 
 
+class NoiseWarning(UserWarning):
+    """A derivative of a sampled pf is so near 0, beside its error, that its sign may be wrong."""
+
+
 class PrecisionWarning(UserWarning):
     """Floating-point precision limits how far a result can be trusted."""
 

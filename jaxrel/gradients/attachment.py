@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -21,6 +22,10 @@ from jaxrel.runtime.compiling import compiled
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
 
+Cost = tuple[Any, Any]
+"""The calls of g that a derivative made, and how many of them were gradients."""
+_FREE: Cost = (np.int32(0), np.int32(0))
+
 
 class NoDerivativeError(ValueError):
     """A derivative was asked for that cannot be had."""
@@ -31,6 +36,8 @@ class Perturbation(NamedTuple):
 
     limit_state: LimitState
     tangent: Any
+    calls: Any = 0
+    """Those that derivatives of a lower order have made."""
 
     @property
     def moves(self) -> Any:
@@ -57,22 +64,45 @@ def tie(
     ``rule`` must close over no traced value: it may be called after the present trace has ended.
     The fields in ``curved`` have second derivatives too, from their gradients ``nearby``.
     """
+
+    def at_no_cost(values: T, perturbation: Perturbation) -> tuple[T, Cost]:
+        return rule(values, perturbation), _FREE
+
+    return tie_counted(values, limit_state, at_no_cost, nearby, curved)[0]
+
+
+def tie_counted(
+    values: T,
+    limit_state: LimitState,
+    rule: Callable[[T, Perturbation], tuple[T, Cost]],
+    nearby: Nearby | None = None,
+    curved: tuple[str, ...] = (),
+) -> tuple[T, Cost]:
+    """As `tie`, for a rule that also gives its cost; that is 0 unless a derivative is taken."""
     arrays, rest = eqx.partition(values, eqx.is_array)
 
     @jax.custom_jvp
-    def floats(arrays: Any, limit_state: LimitState) -> Any:
-        return eqx.filter(arrays, eqx.is_inexact_array)
+    def floats(arrays: Any, limit_state: LimitState) -> tuple[Any, Cost]:
+        return eqx.filter(arrays, eqx.is_inexact_array), _added(_FREE, _FREE)
 
     def floats_jvp(primals: tuple, tangents: tuple) -> tuple:
         arrays, limit_state = freeze(primals) if nearby else _no_further(primals)
-        first = Perturbation(limit_state, _without_zeros(tangents[1]))
-        moved = rule(eqx.combine(arrays, rest), first)
+        same, earlier = floats(*primals)
+        first = Perturbation(limit_state, _without_zeros(tangents[1]), earlier[0])
+        moved, cost = rule(eqx.combine(arrays, rest), first)
         if nearby and options.is_traced(primals):
             moved = _bent(moved, _bends(rest, first.moves, nearby, curved)(*primals), first.tangent)
-        return floats(*primals), moved
+        no_tangent = np.zeros((), jax.dtypes.float0)
+        return (same, _added(earlier, cost)), (moved, (no_tangent, no_tangent))
 
     floats.defjvp(floats_jvp, symbolic_zeros=True)
-    return eqx.combine(floats(arrays, limit_state), values)
+    tied, cost = floats(arrays, limit_state)
+    return eqx.combine(tied, values), cost
+
+
+@compiled
+def _added(counts: Cost, more: Cost) -> Cost:
+    return jax.tree.map(lambda a, b: jnp.asarray(a + b, int), counts, more)
 
 
 def _bends(rest: Any, moves: Any, nearby: Nearby, curved: tuple[str, ...]) -> Callable[..., Any]:
@@ -124,21 +154,25 @@ def attach(
 
     ``rule`` gives the tangents of some fields, ``log_pf`` among them. The derivative of any other
     is an error where JAX allows one, and NaN elsewhere, so that it is never taken for zero.
+    Under ``"cost"`` it may give its `Cost`, which the result then counts.
     """
     if not options.is_traced(limit_state):
         return result
 
-    def every_field(result: R, perturbation: Perturbation) -> R:
-        given = rule(result, perturbation)
+    def every_field(result: R, perturbation: Perturbation) -> tuple[R, Cost]:
+        given = dict(rule(result, perturbation))
+        cost = given.pop("cost", _FREE)
         leaves, structure = jax.tree.flatten(eqx.filter(result, eqx.is_inexact_array))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         refused = jax.tree.unflatten(structure, _refused.bind(given["log_pf"], kinds=kinds))
         for name, tangent in given.items():
             merged = eqx.combine(tangent, getattr(refused, name))
             refused = eqx.tree_at(operator.attrgetter(name), refused, merged)
-        return refused
+        return refused, cost
 
-    return tie(result, limit_state, every_field, nearby, curved)
+    result, cost = tie_counted(result, limit_state, every_field, nearby, curved)
+    calls, gradients = _added((result.tally.calls, result.tally.gradients), cost)
+    return result._replace(tally=result.tally._replace(calls=calls, gradients=gradients))
 
 
 def require(holds: Any, complaint: str) -> Any:

@@ -39,6 +39,14 @@ def gradients_at(limit_state: LimitState, u: Any) -> jax.Array:
     return map_in_blocks(jacobian(limit_state), u, block_size(limit_state))
 
 
+@compiled
+def linearised_at(limit_state: LimitState, u: Any) -> tuple[jax.Array, jax.Array]:
+    """As `gradients_at`, with the values of G beside them."""
+    jacobian: Any = differentiator(limit_state)
+    both = jacobian(lambda point: (limit_state(point),) * 2, has_aux=True)
+    return map_in_blocks(both, u, block_size(limit_state))
+
+
 def has_second_derivatives(limit_state: LimitState) -> bool:
     """Whether forward mode goes through the slope that the `differentiator` gives."""
     return _twice_in_u(*_outline(limit_state))
@@ -46,14 +54,16 @@ def has_second_derivatives(limit_state: LimitState) -> bool:
 
 def parameter_differentiator(moving: Any, fixed: Any) -> Function:
     """As `differentiator`, for the leaves of a limit state in ``moving``; or else an error."""
-    limit_state = eqx.combine(moving, fixed)
-
-    def slopes(mode: Function, u: jax.Array) -> Any:
-        return mode(lambda moving: eqx.combine(moving, fixed).components(u))(moving)
-
-    if limit_state.model.differentiable and (mode := _first_mode(slopes, limit_state.dim)):
+    is_jax = eqx.combine(moving, fixed).model.differentiable
+    if is_jax and (mode := _in_parameters(*_outline((moving, fixed)))):
         return mode
     raise no_slope()
+
+
+def has_gradients(moving: Any, fixed: Any) -> bool:
+    """Whether JAX can differentiate G both in u and in the leaves in ``moving``."""
+    in_u = differentiator(eqx.combine(moving, fixed))
+    return bool(in_u and _in_parameters(*_outline((moving, fixed))))
 
 
 def no_slope() -> NoDerivativeError:
@@ -149,14 +159,14 @@ def change(value: jax.Array) -> jax.Array:
     return value - jax.lax.stop_gradient(value)
 
 
-def _outline(limit_state: LimitState) -> tuple[Any, tuple, Any]:
-    """All that tracing sees of a limit state."""
+def _outline(limit_state: Any) -> tuple[Any, tuple, Any]:
+    """All that tracing sees of a limit state, or of its parts."""
     leaves, structure = jax.tree.flatten(limit_state)
     shapes = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return structure, shapes, jnp.result_type(float)
 
 
-def _abstract(structure: Any, shapes: tuple) -> LimitState:
+def _abstract(structure: Any, shapes: tuple) -> Any:
     return jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
 
 
@@ -164,6 +174,15 @@ def _abstract(structure: Any, shapes: tuple) -> LimitState:
 def _in_u(structure: Any, shapes: tuple, _precision: Any) -> Function | None:
     limit_state = _abstract(structure, shapes)
     return _first_mode(lambda mode, u, G: mode(G.components)(u), limit_state.dim, limit_state)
+
+
+@functools.lru_cache(maxsize=_FORMULAS_REMEMBERED)
+def _in_parameters(structure: Any, shapes: tuple, _precision: Any) -> Function | None:
+    def gradients(mode: Function, u: jax.Array, moving: Any, fixed: Any) -> Any:
+        return mode(lambda moving: eqx.combine(moving, fixed).components(u))(moving)
+
+    parts = _abstract(structure, shapes)
+    return _first_mode(gradients, eqx.combine(*parts).dim, *parts)
 
 
 @functools.lru_cache(maxsize=_FORMULAS_REMEMBERED)

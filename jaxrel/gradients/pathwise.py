@@ -1,232 +1,192 @@
-"""The pathwise estimator: how fast the limit state sweeps probability as a parameter moves it.
+"""The pathwise estimator: how fast the limit state sweeps probability as a parameter moves it."""
 
-Through each failure point runs a line, and on it a failed segment of probability P. An end of the
-segment moves by −∂G / (∇G · e) along the line's direction e, so ∂ log pf = E[∂P / P | failure],
-with no smoothing. Two kinds of line are drawn, for each is noisy where it grazes the limit state:
-the ray from the origin, and a line along the slope of G at other points of the sample. They share
-each part of the limit state by how squarely they meet it (Veach's power heuristic).
-
-Arrays have the axes: down or up the line; ray or line along a normal; point.
-"""
-
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import logsumexp, xlogy
 
-from jaxrel.gradients.attachment import NoDerivativeError
-from jaxrel.gradients.autodiff import (
-    block_size,
-    differentiator,
-    gradients_at,
-    length,
-    no_slope,
-    parameter_differentiator,
-    unit,
+from jaxrel.gradients import boundary, minor_modes
+from jaxrel.gradients.autodiff import block_size, length
+from jaxrel.gradients.boundary import ENDS, NORMALS, Boundary, find_boundary
+from jaxrel.gradients.controls import BATCHES_A_CONTROL, controlled
+from jaxrel.gradients.error import Gradient, Resolution, is_well_sampled
+from jaxrel.gradients.parameters import Parameters
+from jaxrel.gradients.terms import Batches, Terms, total
+from jaxrel.gradients.verification import (
+    Probes,
+    Verdict,
+    calls_a_probe,
+    parameter_gradients,
+    verify_gradients,
+    verify_parameters,
 )
-from jaxrel.gradients.terms import Gradient, Terms, total
-from jaxrel.inputs import Inputs
-from jaxrel.inputs.steps import moves_steps
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled, recipe
-from jaxrel.runtime.loops import scan
-from jaxrel.runtime.roots import Bracket
-from jaxrel.runtime.tally import Tally
-from jaxrel.sampling.population import resample, take
+from jaxrel.runtime.loops import peek
+from jaxrel.sampling.draws import split
+from jaxrel.sampling.population import resample, systematic
 
-# A term varies by about its mean, so this many points add about 2% to the error.
-_POINTS = 2048
-# A model too large to take 64 points at a time is slow, and gets a quarter of the work.
-_POINTS_OF_A_LARGE_MODEL, _LARGE_MODEL_BLOCK = 512, 64
-# A failure region with a tenth of the probability then has a normal of its own.
-_NORMALS = 16
-# A line is followed until its density has fallen by exp(−6²/2), to 1e-8 of that at its point.
-_REACH = 6.0
-# Strides that grow by a quarter are short near the point, where most of the probability lies.
-_STRIDES = np.cumsum([0.0, *1.25 ** np.arange(16)])
-# In standard deviations; twelve halvings bring the longest stride down to it.
-_RESOLUTION, _HALVINGS = 1e-3, 12
-# Over this many halvings the rise of a continuous G falls sixteenfold, and that of a jump stays.
-_HALVINGS_COMPARED = 4
-# Ends that cannot be used are dropped while the bias is far below the sampling error.
-_MOST_DROPPED = 0.005
+# A term varies by about half its mean, so this many points add under 2% to the error.
+_POINTS = 1024
+# A longer failure sample was drawn for a tight target, and gets twice the points.
+_LONG_SAMPLE = 10_000
+# A model too large to take 64 points at a time is slow, and gets half.
+_LARGE_MODEL_BLOCK = 64
+# The old points for each one that is added in a minor mode.
+_OLD_TO_NEW = 4
+# 128 MB for the probes' derivatives in every parameter.
+_MOST_PROBE_ELEMENTS = 2**24
+# Of the sum of a derivative's terms: what the dropped ends may add to it.
+_MOST_BIAS = 0.01
+# A jump on less of the limit state than this is within the error of any derivative.
+_NEGLIGIBLE = 1e-6
 
 
-class _Lines(NamedTuple):
-    """Two lines through each point."""
+class Sizes(NamedTuple):
+    """How many points the estimator takes."""
 
-    u: jax.Array
-    along: jax.Array
-    normals: jax.Array
-    spans: jax.Array
-    """The signed distance to go, down and up each line."""
+    kept: int
+    """Of the failure sample."""
 
-    def at(self, distance: jax.Array) -> jax.Array:
-        """The points that far along the lines, as rows."""
-        return (self.u + distance[..., None] * self.along).reshape(-1, self.u.shape[1])
+    @classmethod
+    def usual(cls, limit_state: LimitState, failures: FailureSample) -> "Sizes":
+        """Where the budget is ample."""
+        kept = _POINTS * (2 if len(failures.weights) >= _LONG_SAMPLE else 1)
+        return cls(kept // 2 if block_size(limit_state) < _LARGE_MODEL_BLOCK else kept)
+
+    def within(self, calls: float, parameters: int) -> "Sizes":
+        """Halved until they fit that many calls, or are too few for an error bar."""
+        if self.calls(parameters) <= calls or self.added == NORMALS:
+            return self
+        return Sizes(self.kept // 2).within(calls, parameters)
+
+    @property
+    def added(self) -> int:
+        """The points in minor modes; and as many guide the lines and probe the derivatives."""
+        return self.kept // _OLD_TO_NEW
+
+    @property
+    def ends(self) -> int:
+        """Of the lines. G is evaluated in batches of this size."""
+        return ENDS * (self.kept + self.added)
+
+    def probes(self, parameters: int) -> int:
+        """The points at which derivatives are held against values."""
+        return min(self.added, max(NORMALS, _MOST_PROBE_ELEMENTS // parameters))
+
+    def gradients(self, parameters: int) -> int:
+        """The gradients of G that are taken before the terms are added up."""
+        return (minor_modes.SEARCH_STEPS + 1) * self.added + self.ends + self.probes(parameters)
+
+    def values(self, parameters: int) -> int:
+        """The evaluations of G without a gradient."""
+        in_batches = (minor_modes.BATCHES_DRAWN + boundary.STEPS) * self.ends
+        return in_batches + (calls_a_probe(parameters) + 2) * self.probes(parameters)
+
+    def calls(self, parameters: int) -> int:
+        """The most that it costs. A gradient counts as a call too, and blocks are filled up."""
+        return self.values(parameters) + self.gradients(parameters) + 2 * self.ends
 
 
-class _Walk(NamedTuple):
-    """Walks from failure points, which stride until they are safe and then halve the stride."""
+class Pathwise(NamedTuple):
+    """The estimate, which is NaN for the parameters in which JAX's derivatives will not do."""
 
-    bracket: Bracket
-    rises: jax.Array
-    """Those of G across the bracket before the last few halvings."""
-    steps: jax.Array
-    trial: jax.Array
-    u: jax.Array
-    """Where G is wanted next; in the end, just past where the failure region was left."""
+    gradient: Gradient
+    sample: FailureSample
+    """The points that it used."""
+    calls: Any
+    gradient_calls: Any
 
 
 @recipe
-def pathwise_gradient(moving: Any, fixed: Any, failures: FailureSample, batches: int) -> Gradient:
-    """The gradient of log pf in the leaves of a limit state that ``moving`` holds."""
-    limit_state = eqx.combine(moving, fixed)
-    if differentiator(limit_state) is None:
-        raise no_slope()
-    inputs = limit_state.inputs
-    if inputs.steps and moves_steps(inputs, moving.inputs):
-        raise NoDerivativeError(
-            f"the pathwise derivative misses what changes the probabilities of {inputs.steps}, and "
-            "the score what moves a support or g: take differences of pf with one key"
-        )
-    return _total(boundary_terms(limit_state, failures), moving, fixed, batches)
+def pathwise_gradient(
+    key: jax.Array,
+    parameters: Parameters,
+    failures: FailureSample,
+    resolution: Resolution,
+    guessed_speed: jax.Array,
+    sizes: Sizes,
+    batches: int,
+) -> Pathwise:
+    """The gradient of log pf. ``guessed_speed`` stands in where no point feels a parameter."""
+    limit_state, (thinning_key, mode_key) = parameters.limit_state, split(key)
+    sample = _thinned(thinning_key, failures, sizes.kept)
+    sample = minor_modes.with_minor_modes(
+        mode_key, limit_state, sample, resolution, sizes.added, sizes.ends
+    )
+    ends = find_boundary(limit_state, sample, sizes.added)
+    probes = _probes(ends, sizes.probes(parameters.size))
+    sums, summed = _total(ends.terms, parameters, batches)
+    verdict = _verified(parameters, *probes)
+    # A shift also moves the steps of a discrete input, at which no line finds an end.
+    has_controls = BATCHES_A_CONTROL * limit_state.dim <= batches and not limit_state.inputs.steps
+    quieter = _controlled(sums, sample, ends) if has_controls else None
+    gradient = _judged(sums, quieter, verdict, ends.dropped, resolution, guessed_speed)
+    gradient_calls = peek(summed) + sizes.gradients(parameters.size)
+    return Pathwise(
+        gradient, sample, gradient_calls + sizes.values(parameters.size), gradient_calls
+    )
 
 
 @recipe
 def boundary_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
     """Points of the limit state, with the change of log pf for a unit change of G at each."""
-    inputs, is_large = limit_state.inputs, block_size(limit_state) < _LARGE_MODEL_BLOCK
-    failures, guides = _thinned(failures, _POINTS_OF_A_LARGE_MODEL if is_large else _POINTS)
-    lines, walk = _start(failures.u, guides, gradients_at(limit_state, guides))
-
-    def step(walk: _Walk) -> tuple[_Walk, None]:
-        points, _ = limit_state.evaluate(walk.u, Tally.empty(limit_state.dim))
-        return _advance(lines, walk, points.value), None
-
-    walk, _ = scan(step, walk, len(_STRIDES) + _HALVINGS)
-    standing = _on_steps(inputs, lines, walk.bracket) if inputs.steps else np.False_
-    return _terms(failures, lines, walk, gradients_at(limit_state, walk.u), standing)
+    sample = _thinned(jax.random.key(0), failures, 2 * _POINTS)
+    return find_boundary(limit_state, sample, NORMALS).terms
 
 
 @compiled
-def _thinned(failures: FailureSample, n: int) -> tuple[FailureSample, jax.Array]:
-    """The sample drawn down or up to one size, and the few points that give the normals."""
+def _thinned(key: jax.Array, failures: FailureSample, n: int) -> FailureSample:
+    """The sample drawn down or up to one size."""
     sizes = jnp.abs(failures.weights)
-    kept = take(failures, resample(jax.random.key(0), jnp.log(sizes), n))
-    guides = kept.u[n // _NORMALS // 2 :: n // _NORMALS]
-    return kept._replace(weights=jnp.sign(kept.weights) * sizes.sum() / n), guides
+    kept = resample(key, jnp.log(sizes), n)
+    weights = jnp.sign(failures.weights[kept]) * sizes.sum() / n
+    return FailureSample(failures.u[kept], None, weights, jnp.zeros((n, 0)), failures.group[kept])
 
 
 @compiled
-def _start(u: jax.Array, guides: jax.Array, slopes: jax.Array) -> tuple[_Lines, _Walk]:
-    # Where G has no slope, any direction that is not a ray will do.
-    usable = length(unit(slopes))[:, None] > 0.5
-    normals = unit(jnp.where(usable, slopes, guides - jnp.roll(guides, 1, axis=0) / 2))
-    along = jnp.stack([unit(u), jnp.tile(normals, (len(u) // _NORMALS, 1))])
-    position, power = jnp.sum(along * u, axis=-1), _power(u)
-    peak = jnp.sqrt(power)
-    reach = jnp.hypot(position - peak, _REACH)
-    lowest = jnp.where(power > 0, jnp.maximum(peak - reach, 0), -reach)
-    lines = _Lines(u, along, normals, jnp.stack([lowest, peak + reach]) - position)
-    zeros = jnp.zeros_like(lines.spans)
-    rises = jnp.stack([zeros + jnp.inf] * _HALVINGS_COMPARED)
-    bracket = Bracket.between(zeros, zeros, zeros, zeros)
-    return lines, _Walk(bracket, rises, jnp.int32(0), zeros, lines.at(zeros))
-
-
-@functools.partial(compiled, thorough=True)  # It runs 29 times, and serves every formula.
-def _advance(lines: _Lines, walk: _Walk, values: jax.Array) -> _Walk:
-    bracket, rises, steps = walk.bracket, walk.rises, walk.steps + 1
-    crossed = _has_crossed(bracket)
-    halving = crossed & ((bracket.width > _RESOLUTION) | jnp.isinf(rises[0]))
-    rises = jnp.where(halving, jnp.concatenate([rises[1:], _rise(bracket)[None]]), rises)
-    bracket = bracket.narrowed(walk.trial, values.reshape(crossed.shape), halving | ~crossed)
-    stride = jnp.asarray(_STRIDES / _STRIDES[-1], float)[jnp.minimum(steps, len(_STRIDES) - 1)]
-    trial = jnp.where(_has_crossed(bracket), bracket.middle, lines.spans * stride)
-    # The slope is taken on the safe side, where no failed plateau hides it.
-    safe_side = jnp.where(bracket.value > 0, bracket.x, bracket.opposite)
-    u = lines.at(jnp.where(steps < len(_STRIDES) + _HALVINGS, trial, safe_side))
-    return _Walk(bracket, rises, steps, trial, u)
-
-
-def _has_crossed(bracket: Bracket) -> jax.Array:
-    return jnp.maximum(bracket.value, bracket.opposite_value) > 0
-
-
-def _rise(bracket: Bracket) -> jax.Array:
-    rise = jnp.abs(bracket.value - bracket.opposite_value)
-    return jnp.minimum(rise, jnp.finfo(rise.dtype).max)
+def _probes(ends: Boundary, n: int) -> tuple[Probes, jax.Array, jax.Array]:
+    """Ends that matter to their own points, whatever those weigh; with ∇G and their directions."""
+    rows = systematic(jnp.minimum(ends.density, 1.0), n)
+    gradients = ends.gradients[rows]
+    return Probes(ends.terms.points[rows], length(gradients)), gradients, ends.along[rows]
 
 
 @compiled
-def _on_steps(inputs: Inputs, lines: _Lines, bracket: Bracket) -> jax.Array:
-    """The ends that lie on a step of the transform. They stand still, and sweep nothing."""
-    return inputs._crosses_step(*map(lines.at, bracket.ends)).reshape(bracket.x.shape)
+def _total(terms: Terms, parameters: Parameters, batches: int) -> tuple[Batches, jax.Array]:
+    block = block_size(parameters.limit_state)
+    return total(terms, lambda u: parameter_gradients(parameters, u), block, batches)
 
 
 @compiled
-def _terms(
-    failures: FailureSample, lines: _Lines, walk: _Walk, slopes: jax.Array, standing: Any
-) -> Terms:
-    """A term for each end of each line."""
-    bracket, power = walk.bracket, _power(lines.u)
-    crossed, rise = _has_crossed(bracket), _rise(bracket)
-    abrupt = ~(rise < walk.rises[0] / 2)
-    plateau = jnp.minimum(bracket.value, bracket.opposite_value) == 0
-    root = jnp.where(abrupt | plateau, bracket.middle, bracket.root)
-    edges = jnp.sum(lines.along * lines.u, axis=-1) + jnp.where(crossed, root, lines.spans)
-    density = jnp.exp(_log_density(edges, power) - _log_probability(edges, power))
-    # Meta-IS weights some points that are safe; they have no failed segment.
-    flux = jnp.where(crossed & (bracket.width > 0) & ~standing, failures.weights * density, 0.0)
+def _verified(
+    parameters: Parameters, probes: Probes, gradients: jax.Array, along: jax.Array
+) -> Verdict:
+    verdict = verify_parameters(parameters, probes)
+    in_u = verify_gradients(parameters, probes, gradients, along)
+    return verdict._replace(confirmed=verdict.confirmed & in_u)
 
-    points, slopes = (rows.reshape(*edges.shape, -1) for rows in (walk.u, slopes))
-    facing = unit(slopes)
-    to_rays = jnp.abs(jnp.sum(facing * unit(points), axis=-1))
-    to_normals = jnp.abs(facing @ lines.normals.T).mean(axis=-1)
-    own = jnp.stack([to_rays[:, 0], to_normals[:, 1]], axis=1)
-    rates = own / (to_rays**2 + to_normals**2) / length(slopes)
 
-    # Rounding makes small steps in any G; a jump is one that ten resolutions of slope cannot span.
-    jumps = abrupt & ~(rise < 10 * _RESOLUTION * length(slopes))
-    smooth = ~jumps & jnp.isfinite(rates)
-    return Terms(
-        points=walk.u,
-        coefficients=jnp.where(smooth, -flux * rates, 0.0).ravel(),
-        weights=jnp.tile(failures.weights / 4, 4),
-        group=jnp.tile(failures.group, 4),
-        sound=jnp.where(smooth, 0, jnp.abs(flux)).sum() <= _MOST_DROPPED * jnp.abs(flux).sum(),
-    )
+_controlled = compiled(controlled)
 
 
 @compiled
-def _total(terms: Terms, moving: Any, fixed: Any, batches: int) -> Gradient:
-    def value(moving: Any, u: jax.Array) -> jax.Array:
-        return eqx.combine(moving, fixed)(u)
-
-    jacobian = parameter_differentiator(moving, fixed)
-    return total(terms, value, moving, jacobian, block_size(eqx.combine(moving, fixed)), batches)
-
-
-def _power(u: jax.Array) -> jax.Array:
-    """Of the distance t in a line's density: a ray's is χ, and any other's is normal."""
-    return jnp.array([[u.shape[1] - 1.0], [0.0]])
-
-
-def _log_density(t: jax.Array, power: jax.Array) -> jax.Array:
-    """Not normalised."""
-    peak = jnp.sqrt(jnp.maximum(power, 1))
-    return xlogy(power, jnp.abs(t) / peak) - (t - peak) * (t + peak) / 2
-
-
-def _log_probability(edges: jax.Array, power: jax.Array) -> jax.Array:
-    # So many nodes resolve a bell of unit width on the longest segment.
-    nodes, weights = np.polynomial.legendre.leggauss(32)
-    half = jnp.maximum(edges[1] - edges[0], _RESOLUTION / 100) / 2
-    t = edges.mean(axis=0)[..., None] + half[..., None] * nodes
-    return jnp.log(half) + logsumexp(_log_density(t, power[..., None]) + np.log(weights), axis=-1)
+def _judged(
+    sums: Batches,
+    quieter: Batches | None,
+    verdict: Verdict,
+    dropped: jax.Array,
+    resolution: Resolution,
+    guessed_speed: jax.Array,
+) -> Gradient:
+    """The ends that were dropped are taken to move as fast as the others."""
+    gross = jnp.abs(sums.totals).sum(axis=0)
+    speed = jnp.where(verdict.speed > 0, verdict.speed, guessed_speed)
+    bias = dropped * resolution.beta * speed
+    complete = (dropped < _NEGLIGIBLE) | (bias < _MOST_BIAS * gross)
+    gradient = Gradient.of(sums, resolution, speed, bias)
+    if quieter is not None:
+        other = Gradient.of(quieter, resolution, speed, bias)
+        gradient = gradient.or_better(other.where(is_well_sampled(sums)))
+    return gradient.where(verdict.confirmed & complete)

@@ -4,6 +4,7 @@ Dubourg and Sudret, "Meta-model-based importance sampling for reliability sensit
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxrel.gradients.terms import Gradient, Terms, total
+from jaxrel.gradients.parameters import Parameters
+from jaxrel.gradients.terms import Batches, Terms, derivatives_at, total
 from jaxrel.inputs import Inputs
+from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled
 
@@ -20,10 +23,18 @@ from jaxrel.runtime.compiling import compiled
 _BLOCK_ELEMENTS = 2**16
 
 
-def score_gradient(moving: Any, fixed: Any, failures: FailureSample, batches: int) -> Gradient:
-    """The gradient of log pf in the leaves of a limit state's inputs that ``moving`` holds."""
-    slopes, sound = _score(moving.inputs, fixed.inputs, failures, batches)
-    return Gradient(dataclasses.replace(moving, inputs=slopes), sound)
+def score_batches(parameters: Parameters, failures: FailureSample, batches: int) -> Batches:
+    """The gradient of log pf in parameters that all belong to the inputs."""
+    # Without g, every formula shares the program.
+    of_inputs = Parameters(parameters.moving.inputs, parameters.fixed.inputs)
+    return _score(of_inputs, failures, batches)
+
+
+def seen_by_score(limit_state: LimitState) -> LimitState:
+    """A tree of bools like the limit state: the leaves whose whole derivative the score gives."""
+    nothing = jax.tree.map(lambda _: False, limit_state)
+    seen = jax.tree.map(operator.not_, limit_state.inputs.needs_pathwise())
+    return dataclasses.replace(nothing, inputs=seen)
 
 
 def likelihood_ratio(inputs: Inputs, failures: FailureSample) -> Callable[[Inputs], jax.Array]:
@@ -36,14 +47,16 @@ def likelihood_ratio(inputs: Inputs, failures: FailureSample) -> Callable[[Input
 
 
 @compiled
-def _score(moving: Any, fixed: Any, failures: FailureSample, batches: int) -> Gradient:
+def _score(inputs: Parameters, failures: FailureSample, batches: int) -> Batches:
     def log_density(moving: Any, row: jax.Array) -> jax.Array:
-        return _log_density(eqx.combine(moving, fixed), row)
+        return _log_density(eqx.combine(moving, inputs.fixed), row)
 
-    z = _rows(eqx.combine(moving, fixed), failures.u)
+    def scores(rows: jax.Array) -> jax.Array:
+        return derivatives_at(rows, log_density, inputs, jax.grad)
+
+    z = _rows(eqx.combine(*inputs), failures.u)
     terms = Terms(z, failures.weights, failures.weights, failures.group, sound=True)
-    block = max(1, _BLOCK_ELEMENTS // z.shape[1])
-    return total(terms, log_density, moving, jax.grad, block, batches)
+    return total(terms, scores, max(1, _BLOCK_ELEMENTS // z.shape[1]), batches)[0]
 
 
 def _rows(inputs: Inputs, u: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The gradient of a finished estimate under the user's names, with its standard error."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
-from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, freeze, tie
-from jaxrel.gradients.rule import GRADIENTS, log_pf_tangent
+from jaxrel.gradients.attachment import Cost, NoDerivativeError, Perturbation, freeze, tie_counted
+from jaxrel.gradients.error import variances
+from jaxrel.gradients.parameters import Parameters, along
+from jaxrel.gradients.plan import GRADIENTS, Budget
+from jaxrel.gradients.rule import complaint, sampled_gradient
 from jaxrel.gradients.table import Sensitivity, label_of
-from jaxrel.gradients.terms import batches_for, variances
+from jaxrel.gradients.terms import batches_for
 from jaxrel.inputs import Inputs
 from jaxrel.inputs.parameters import _AfterNumbers
 from jaxrel.model.limit_state import lower
@@ -26,18 +29,31 @@ Values = dict[Any, Any]
 _PARAMS = _AfterNumbers("params")
 
 
-def sensitivity(result: Result, problem: Problem, method: str = "auto") -> Sensitivity:
+class _Derivatives(NamedTuple):
+    """For each parameter the rows of a `Gradient`; for an approximation, the derivative."""
+
+    rows: Values
+    cost: Cost
+    complaint: str
+    """Why some are NaN."""
+
+
+def sensitivity(
+    result: Result, problem: Problem, method: str = "auto", *, max_calls: int | None = None
+) -> Sensitivity:
     """∂pf/∂θ and the elasticity (θ/pf) ∂pf/∂θ for each parameter θ, from a finished analysis.
 
     The score, ∂pf = pf · E[∂ log f(X) | failure], needs no call of ``g`` (Dubourg and Sudret,
     "Meta-model-based importance sampling for reliability sensitivity analysis"). The pathwise
-    estimator also sees constants, ``params`` and bounds of a support. A parameter whose derivative
-    cannot be had is left out, and listed in ``unavailable`` with the reason.
+    estimator also sees constants, ``params`` and bounds of a support. Each parameter gets the
+    estimate with the least error. One whose derivative cannot be had is left out, and listed in
+    ``unavailable`` with the reason.
 
     Args:
         result: An estimate of ``problem``. That of an approximation has no standard error.
         problem: The problem that was analysed.
         method: ``"auto"``, ``"score"`` or ``"pathwise"``.
+        max_calls: The most evaluations of ``g`` to make here; the result's ``n_calls`` counts them.
 
     >>> import jax, jaxrel as rel
     >>> problem = rel.catalog.get("capacity-demand").problem
@@ -46,17 +62,18 @@ def sensitivity(result: Result, problem: Problem, method: str = "auto") -> Sensi
     -3.481e-05 9.46
     """
     options.choice("method", method, GRADIENTS)
+    budget = Budget(None if max_calls is None else options.count("max_calls", max_calls, least=0))
     _check(result, problem, method)
     result, everything = freeze(result), _parameters(problem)
     reason = "it is not a real number"
     error = NoDerivativeError("the problem has no parameter to differentiate")
     for values in _narrowing(everything, problem.inputs):
         try:
-            rows = _derivatives(result, problem, values, method)
-        except NoDerivativeError as refusal:
+            found = _derivatives(result, problem, values, method, budget)
+        except NoDerivativeError as refusal:  # It comes before any call.
             error, reason = refusal, str(refusal)
         else:
-            return _summarise(result, everything, values, rows, method, reason)
+            return _summarise(result, everything, values, found, method, reason)
     raise error
 
 
@@ -118,33 +135,70 @@ def _as_real(value: Any) -> jax.Array:
     )
 
 
-def _derivatives(result: Any, problem: Problem, values: Values, method: str) -> Values:
-    """For each parameter the rows of `terms.total`; for an approximation, the derivative."""
-    sampled = not hasattr(result, "log_pf_tangent")
-    batches = batches_for(sum(leaf.size for leaf in jax.tree.leaves(values)))
+def _derivatives(
+    result: Any, problem: Problem, values: Values, method: str, budget: Budget
+) -> _Derivatives:
+    sampled, complaints = not hasattr(result, "log_pf_tangent"), [""]
 
-    def rule(carried: tuple, perturbation: Perturbation) -> tuple:
-        _, result = carried
-        rows = log_pf_tangent(result, perturbation, method, batches)
+    def rule(carried: tuple, perturbation: Perturbation) -> tuple[tuple, Cost]:
+        blank, result = carried
         floats = eqx.filter(result, eqx.is_inexact_array)
-        return rows, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), floats)
+        still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), floats)
+        if not sampled:  # An approximation has a rule of its own.
+            tangent, cost = result.log_pf_tangent(perturbation), (np.int32(0), np.int32(0))
+            return (tangent, still), cost
+        parameters = Parameters.of(perturbation.limit_state, perturbation.moves)
+        chosen = sampled_gradient(result, parameters, method, budget, batches=len(blank) - 2)
+        if not options.is_traced(chosen.starved):
+            complaints.append(complaint(chosen, method))
+        rows = along(chosen.gradient.rows, jax.tree.leaves(perturbation.tangent))
+        return (rows, still), (chosen.calls, chosen.gradient_calls)
 
-    def rows(values: Values) -> Any:
+    def rows(values: Values) -> tuple[Any, Cost]:
         of_inputs = {name: own for name, own in values.items() if name is not _PARAMS}
         params = problem.params
         if params is not None and _PARAMS in values:
             params = eqx.combine(values[_PARAMS], params)
         inputs = problem.inputs.with_parameters(of_inputs)
         limit_state = lower(Problem(problem.g, inputs, params, problem.system, problem.on_nan))
+        batches = batches_for(sum(leaf.size for leaf in jax.tree.leaves(values)))
         blank = np.zeros(2 + batches if sampled else (), jnp.result_type(float))
-        return tie((blank, result), limit_state, rule)[0]
+        (tied, _), cost = tie_counted((blank, result), limit_state, rule)
+        return tied, cost
 
-    return jax.jacrev(rows)(values)
+    found, cost = jax.jacrev(rows, has_aux=True)(values)
+    return _Derivatives(found, cost, complaints[-1])
+
+
+def _without_missing(values: Values, rows: Values) -> tuple[Values, Values]:
+    """Both, less the parameters that have no estimate. Under ``jit`` those stay, as NaN."""
+    if options.is_traced(rows):
+        return values, rows
+    exists = jax.tree.map(lambda own: bool(np.isfinite(own).all()), rows)
+
+    def pruned(tree: Values) -> Values:
+        kept = {name: eqx.filter(own, exists[name]) for name, own in tree.items()}
+        for name in kept.keys() - {_PARAMS}:
+            kept[name] = {key: kept[name][key] for key in tree[name] if exists[name][key]}
+        return {name: own for name, own in kept.items() if jax.tree.leaves(own)}
+
+    return pruned(values), pruned(rows)
 
 
 def _summarise(
-    result: Result, everything: Values, values: Values, rows: Values, method: str, reason: str
+    result: Result,
+    everything: Values,
+    asked: Values,
+    found: _Derivatives,
+    method: str,
+    reason: str,
 ) -> Sensitivity:
+    values, rows = _without_missing(asked, found.rows) if found.complaint else (asked, found.rows)
+    if not values:
+        raise NoDerivativeError(found.complaint)
+    if len(jax.tree.leaves(values)) < len(jax.tree.leaves(asked)):
+        reason = found.complaint
+
     def in_order(tree: Values) -> Values:
         return {
             name: {key: tree[name][key] for key in own} if isinstance(own, dict) else tree[name]
@@ -166,6 +220,8 @@ def _summarise(
         source=f"{result.method}, {method}",
         unavailable=missing,
         reason=reason if missing else "",
+        n_calls=found.cost[0],
+        n_gradient_calls=found.cost[1],
     )
 
 

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from jaxrel import options
+from jaxrel.gradients.error import NOISE
 from jaxrel.result import _plain
 
 _COLUMNS = ("value", "gradient", "stderr", "elasticity", "elasticity_stderr")
 _HEADER = ("parameter", "value", "∂pf/∂θ", "±", "elasticity", "±")
-_ROWS_SHOWN = 60
+_ROWS_SHOWN, _NAMES_SHOWN = 60, 10
 
 
 class Sensitivity(eqx.Module):
@@ -31,6 +32,17 @@ class Sensitivity(eqx.Module):
     unavailable: tuple[str, ...] = eqx.field(static=True)
     """The parameters that were left out, for ``reason``."""
     reason: str = eqx.field(static=True)
+    n_calls: jax.Array | None = None
+    """The evaluations of ``g`` that the derivatives took, beyond those of the analysis."""
+    n_gradient_calls: jax.Array | None = None
+    """How many of those were with a gradient."""
+
+    @property
+    def noisy(self) -> tuple[str, ...]:
+        """The parameters whose derivative is within 4 standard errors of 0: its sign is unsure."""
+        return tuple(
+            row["parameter"] for row in self.rows() if abs(row["gradient"]) < NOISE * row["stderr"]
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """A record for each scalar parameter: its label under "parameter", and its figures."""
@@ -48,8 +60,8 @@ class Sensitivity(eqx.Module):
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain Python values, ready for JSON; what is not finite is ``None``."""
-        figures = {column: getattr(self, column) for column in ("pf", *_COLUMNS, "unavailable")}
-        return _plain(figures)
+        names = ("pf", *_COLUMNS, "unavailable", "n_calls", "n_gradient_calls")
+        return _plain({name: getattr(self, name) for name in names})
 
     def _cells(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """The table, and the notes below it."""
@@ -57,6 +69,12 @@ class Sensitivity(eqx.Module):
         if len(records) > _ROWS_SHOWN:
             notes.append(f"the {_ROWS_SHOWN} largest elasticities of {len(records):,}")
             records = sorted(records, key=lambda row: -abs(row["elasticity"]))[:_ROWS_SHOWN]
+        if noisy := self.noisy:
+            others = f" and {len(noisy) - _NAMES_SHOWN} others" * (len(noisy) > _NAMES_SHOWN)
+            notes.append(f"mostly noise: {', '.join(noisy[:_NAMES_SHOWN])}{others}")
+        if self.n_calls:
+            gradients = f"{int(self.n_gradient_calls or 0):,} with a gradient"
+            notes.append(f"{int(self.n_calls):,} more calls of g, {gradients}")
         if self.unavailable:
             notes.append(f"no derivative for {', '.join(self.unavailable)}: {self.reason}")
         cells = [

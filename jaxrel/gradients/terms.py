@@ -1,4 +1,4 @@
-"""A gradient of log pf as a weighted sum over points, and the pieces of its standard error."""
+"""A gradient of log pf as a weighted sum over points, added up in independent batches."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxrel.gradients.autodiff import in_blocks
+from jaxrel.gradients.parameters import Parameters, as_vector
 
-# A standard error from 512 batches is itself within 3%, and one from 32 within 13%.
+# A standard error from 512 batches is itself within 5%, and one from 32 within 18%.
 _MOST_BATCHES, _FEWEST_BATCHES = 512, 32
 # 32 MB for an array with a derivative for each parameter and row.
 _MOST_ELEMENTS = 2**22
@@ -26,11 +27,14 @@ class Terms(NamedTuple):
     """Whether the estimator's assumptions held on this sample."""
 
 
-class Gradient(NamedTuple):
-    """A tree of derivatives, which are NaN unless they are ``sound``."""
+class Batches(NamedTuple):
+    """Each batch's part of the gradient, and of the sample's weight.
 
-    slopes: Any
-    sound: jax.Array
+    A batch is a union of the sample's independent groups, so batches are independent too.
+    """
+
+    totals: jax.Array
+    weights: jax.Array
 
 
 def batches_for(parameters: int) -> int:
@@ -38,75 +42,51 @@ def batches_for(parameters: int) -> int:
     return min(max(_MOST_ELEMENTS // parameters, _FEWEST_BATCHES), _MOST_BATCHES)
 
 
-def total(
-    terms: Terms,
+def by_batch(rows: jax.Array, group: jax.Array, batches: int) -> jax.Array:
+    """The sum of the rows in each batch."""
+    return jax.ops.segment_sum(rows, group % batches, batches)
+
+
+def derivatives_at(
+    points: jax.Array,
     integrand: Callable[[Any, jax.Array], jax.Array],
-    moving: Any,
+    parameters: Parameters,
     jacobian: Callable[..., Any],
-    block: int,
-    batches: int,
-) -> Gradient:
-    """The gradient s in ``moving``, from ``block`` points at a time.
+) -> jax.Array:
+    """The gradient of the integrand in θ, with a row for each point."""
 
-    With ``batches``, each leaf gains a first axis: s, then Σ W·r, then each batch's residual
-    r = T − s·W, where T is its part of the gradient and W its weight. A batch is a union of the
-    sample's independent groups, so batches are independent too.
+    def at(point: jax.Array) -> jax.Array:
+        return as_vector(jax.tree.leaves(jacobian(integrand)(parameters.moving, point)))
+
+    return jax.vmap(at)(points)
+
+
+def total(
+    terms: Terms, derivatives: Callable[[jax.Array], jax.Array], block: int, batches: int
+) -> tuple[Batches, jax.Array]:
+    """The sums of the terms, from ``block`` points at a time; and how many points that took.
+
+    ``derivatives`` gives the integrand's gradient at each of some points.
     """
+    size = jax.eval_shape(derivatives, terms.points[:1]).shape[1]
+    block = max(1, min(block, _MOST_ELEMENTS // size))
+    # With the rows that only fill the sample last, whole blocks of them are skipped.
+    order = jnp.argsort(terms.coefficients == 0)
+    points, group = in_blocks((terms.points[order], terms.group[order]), block)
+    coefficients = jnp.pad(terms.coefficients[order], (0, group.size - len(order)))
+    coefficients = coefficients.reshape(group.shape)
 
-    def summed(points: jax.Array, coefficients: jax.Array, _: Any = None) -> Any:
-        return jacobian(lambda m: coefficients @ jax.vmap(integrand, (None, 0))(m, points))(moving)
+    def add(totals: jax.Array, rows: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        points, coefficients, group = rows
 
-    def by_batch(rows: jax.Array, group: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(rows, group % batches, batches)
+        def with_block() -> jax.Array:
+            # A filler may have no finite derivative, and 0 · NaN is NaN.
+            used = coefficients[:, None] != 0
+            each = jnp.where(used, coefficients[:, None] * derivatives(points), 0.0)
+            return totals.at[group % batches].add(each)
 
-    def batched(points: jax.Array, coefficients: jax.Array, group: jax.Array) -> Any:
-        each = jax.vmap(summed)(points[:, None], coefficients[:, None])
-        return jax.tree.map(lambda rows: by_batch(rows, group), each)
+        return jax.lax.cond(coefficients.any(), with_block, lambda: totals), None
 
-    def with_residuals(totals: jax.Array) -> jax.Array:
-        gradient, weights = totals.sum(axis=0), by_batch(terms.weights, terms.group)
-        residuals = totals - jnp.tensordot(weights, gradient, 0)
-        return jnp.concatenate(
-            [jnp.stack([gradient, jnp.tensordot(weights, residuals, 1)]), residuals]
-        )
-
-    if batches:
-        size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(moving))
-        totals = _accumulate(batched, terms, max(1, min(block, _MOST_ELEMENTS // size)))
-        slopes = jax.tree.map(with_residuals, totals)
-    else:
-        slopes = _accumulate(summed, terms, block)
-    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)]
-    sound = jnp.array([terms.sound, *finite]).all()
-    return Gradient(jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), slopes), sound)
-
-
-def variances(rows: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """var(s) and, by the delta method, var(pf · s) / pf², from the rows of `total`."""
-    gradient, cross, own = rows[0], rows[1], jnp.sum(rows[2:] ** 2, axis=0)
-    # cov is estimated apart from the residuals, so their covariance is held to what is possible.
-    bound = jnp.sqrt(own) * cov
-    return own, own + 2 * gradient * jnp.clip(cross, -bound, bound) + (gradient * cov) ** 2
-
-
-def _accumulate(of_block: Callable[..., Any], terms: Terms, block: int) -> Any:
-    # A row that only fills the sample may have no finite derivative, and 0 · NaN is NaN.
-    coefficients = terms.coefficients
-    harmless = terms.points[jnp.argmax(jnp.abs(coefficients))]
-    points = jnp.where(coefficients[:, None] == 0, harmless, terms.points)
-    if len(points) <= block:
-        return of_block(points, coefficients, terms.group)
-    # With the fillers last, whole blocks of them are skipped.
-    order = jnp.argsort(coefficients == 0)
-    coefficients = coefficients[order]
-    points, group = in_blocks((points[order], terms.group[order]), block)
-    coefficients = jnp.pad(coefficients, (0, group.size - len(coefficients))).reshape(group.shape)
-    shapes = jax.eval_shape(of_block, points[0], coefficients[0], group[0])
-
-    def add(so_far: Any, rows: tuple) -> tuple[Any, None]:
-        return jax.lax.cond(
-            rows[1].any(), lambda: jax.tree.map(jnp.add, so_far, of_block(*rows)), lambda: so_far
-        ), None
-
-    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return jax.lax.scan(add, zeros, (points, coefficients, group))[0]
+    totals, _ = jax.lax.scan(add, jnp.zeros((batches, size)), (points, coefficients, group))
+    evaluated = coefficients.any(axis=1).sum() * group.shape[1]
+    return Batches(totals, by_batch(terms.weights, terms.group, batches)), evaluated

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.modules import replace
 from jaxrel.runtime.tracing import TracedFunction, trace
 
 from .adapters import as_marginal
 from .arrays import Parameter, as_float, is_unlimited, leaves_reaching
 from .layout import Entry
 from .marginals.base import Marginal
+from .switches import leaves_switching
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,4 +159,7 @@ class Dependent(Marginal):
             flags = jax.tree.leaves(marginal._needs_pathwise())
             return list(itertools.compress(jax.tree.leaves(marginal), flags))
 
-        return leaves_reaching(moving_support, self, self._examples())
+        # The density jumps at a threshold, as it does at the end of a support.
+        at_thresholds = replace(self, function=leaves_switching(self.function))
+        at_supports = leaves_reaching(moving_support, self, self._examples())
+        return jax.tree.map(operator.or_, at_supports, at_thresholds)

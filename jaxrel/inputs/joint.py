@@ -65,7 +65,7 @@ class Inputs(Structure):
     ) -> None:
         found = read_variables(variables)
         entries, self.stacks, self.constants, self.fields = stack_variables(found)
-        self.layout = layout = Layout(entries, named=isinstance(variables, Mapping))
+        self.layout = layout = Layout(entries, named=isinstance(variables, Mapping)).noting(found)
         self.dependence, self.coupled = read_dependence(
             self.stacks, layout, correlation, copula, nearest_correlation
         )

@@ -3,14 +3,19 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
 
+import jax
 import numpy as np
+
+from jaxrel.options import is_tracer
 
 from .arrays import Parameter, namespace
 
 Name = str | int
+Traced = dict[Name, list[bool]]
+"""For each input, which of its leaves were given as traced values."""
 
 
 class Entry(NamedTuple):
@@ -49,6 +54,22 @@ class Layout:
 
     entries: tuple[Entry, ...]
     named: bool
+
+    traced: ClassVar[Traced | None] = None
+    """A note for messages, and so no part of what is compared, compiled for or saved."""
+
+    def noting(self, variables: Mapping[Name, Any]) -> "Layout":
+        """An equal layout that tells the traced values from the plain ones in the same stack."""
+        flags = {
+            entry.name: [*map(is_tracer, jax.tree.leaves(variables[entry.name]))]
+            for entry in self.entries
+            if not entry.conditional
+        }
+        if self.traced is None and not any(map(any, flags.values())):
+            return self
+        noted = dataclasses.replace(self)
+        vars(noted)["traced"] = flags
+        return noted
 
     def __reduce__(self) -> tuple:
         # Programs are filed under its pickle, which must not depend on what has been cached.

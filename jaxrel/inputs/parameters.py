@@ -118,4 +118,4 @@ def write_parameters(inputs: Joint, changes: Mapping[Any, Mapping[str, Any]]) ->
     dependence = tuple(
         _refit(inputs, model, own, values.get(name, {})) for name, model, own in models
     )
-    return replace(inputs, dependence=dependence)
+    return replace(inputs, dependence=dependence, layout=layout.noting(variables))

@@ -148,4 +148,4 @@ def ak_mcs(
             **loop.outcome(),
         )
 
-    return analyse(run, problem, gradient, slopes=bool(use_gradients))
+    return analyse(run, problem, gradient, max_calls, slopes=bool(use_gradients))

@@ -67,7 +67,7 @@ def cross_entropy(
         plan = Plan.of(goal, dim, read_population(n, mixture_population(dim), dim, goal, batches=2))
         return _cross_entropy(key, counted(limit_state, goal, progress, devices), plan, overlap)
 
-    return analyse(run, problem, gradient, slopes=False)
+    return analyse(run, problem, gradient, max_calls, slopes=False)
 
 
 @recipe

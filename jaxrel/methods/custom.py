@@ -73,7 +73,7 @@ def estimator(function: Callable[..., Result]) -> Callable[..., Result]:
                 )
             return result._replace(method=name)
 
-        return analyse(run, problem, gradient)
+        return analyse(run, problem, gradient, given.arguments.get("max_calls"))
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     added = [inspect.Parameter(option, keyword, default=value) for option, value in _ADDED.items()]

@@ -78,7 +78,7 @@ def directional_sampling(
         G = counted(limit_state, goal, progress, None)
         return sample_rays(key, G, ray_demand(goal, limit_state))
 
-    return analyse(run, problem, gradient, slopes=False)
+    return analyse(run, problem, gradient, max_calls, slopes=False)
 
 
 def ray_demand(goal: Goal, G: LimitState) -> Demand:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxrel import options
 from jaxrel.errors import ConvergenceWarning, warn
 from jaxrel.gradients.attachment import freeze
-from jaxrel.gradients.rule import GRADIENTS, attach_gradient
+from jaxrel.gradients.plan import GRADIENTS
+from jaxrel.gradients.rule import attach_gradient
 from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.problem import Problem
 from jaxrel.result import FailureSample, Outcome, Result, Tally
@@ -23,11 +24,16 @@ _UNTRUSTED_SHARE = 0.01
 
 
 def analyse(
-    method: Callable[[LimitState], R], problem: Problem, gradient: str, slopes: bool = True
+    method: Callable[[LimitState], R],
+    problem: Problem,
+    gradient: str,
+    max_calls: int | None,
+    slopes: bool = True,
 ) -> R:
     """Run a sampling method. It sees no derivatives: they come from its failure sample.
 
-    ``slopes`` says whether the method may differentiate G in u.
+    ``max_calls`` bounds the method and a derivative together. ``slopes`` says whether the method
+    may differentiate G in u.
     """
     options.choice("gradient", gradient, GRADIENTS)
     limit_state = lower(problem, slopes)
@@ -40,7 +46,8 @@ def analyse(
         inputs, u = frozen.inputs, result.failures.u
         x = inputs if inputs.fields else inputs.assemble(inputs.basic_from_normal(u))
         result = result._replace(failures=result.failures._replace(x=x))
-    return attach_gradient(result, limit_state, gradient)
+    budget = None if max_calls is None else options.count("max_calls", max_calls)
+    return attach_gradient(result, limit_state, gradient, budget, warns=True)
 
 
 def vet(result: R, limit_state: LimitState, failures: FailureSample | None) -> R:

@@ -105,7 +105,7 @@ def estimate(
         return _by_simulation(key, G, goal, minimise or "time")
 
     few = isinstance(problem, Problem) and problem.inputs.dim <= 2
-    return analyse(run, problem, gradient, slopes=not few)
+    return analyse(run, problem, gradient, max_calls, slopes=not few)
 
 
 def _by_surrogate(

@@ -71,7 +71,7 @@ def importance_sampling(
         result = _method_a(sample_key, slopes.G, search, batches)
         return result._replace(recognised=slopes.recognised)
 
-    return analyse(run, problem, gradient)
+    return analyse(run, problem, gradient, max_calls)
 
 
 @recipe

@@ -81,7 +81,7 @@ def line_sampling(
         result = _methods_b_and_c(sample_key, slopes.G, search, curvatures, batches)
         return result._replace(recognised=slopes.recognised)
 
-    return analyse(run, problem, gradient)
+    return analyse(run, problem, gradient, max_calls)
 
 
 @recipe

@@ -204,4 +204,4 @@ def meta_is(
         figures["failures"] = failures_of(G.limit_state, classifier, found, corrected.sample)
         return MetaISResult(method="meta_is", tally=G.tally, **figures, **loop.outcome())
 
-    return analyse(run, problem, gradient, slopes=bool(use_gradients))
+    return analyse(run, problem, gradient, max_calls, slopes=bool(use_gradients))

@@ -84,7 +84,7 @@ def monte_carlo(
         G, blocks = plan_blocks(counted(limit_state, goal, progress, devices), goal, least)
         return crude(key, G, blocks, goal.target_cov, np.int64(least))
 
-    return analyse(run, problem, gradient, slopes=False)
+    return analyse(run, problem, gradient, max_calls, slopes=False)
 
 
 @recipe

@@ -217,7 +217,7 @@ def _level_shift(
     values: tuple[jax.Array, jax.Array], perturbation: Perturbation
 ) -> tuple[jax.Array, jax.Array]:
     """A quantile moves as g does, on average over the points where g equals it."""
-    (_, level), (limit_state, tangent) = values, perturbation
+    level, limit_state, tangent = values[1], perturbation.limit_state, perturbation.tangent
     moving, fixed = eqx.partition(limit_state, perturbation.moves)
 
     def mean(moving: LimitState) -> jax.Array:

@@ -110,7 +110,9 @@ def sis(
         G, fallback = counted(limit_state, goal, progress, devices), local and estimate == "auto"
         return sequential(key, G, plan, overlap, chosen, by_levels, fallback)
 
-    return analyse(run, problem, gradient, slopes=isinstance(move, Move) and move.uses_slopes)
+    return analyse(
+        run, problem, gradient, max_calls, slopes=isinstance(move, Move) and move.uses_slopes
+    )
 
 
 @recipe

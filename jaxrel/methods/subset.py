@@ -84,7 +84,7 @@ def subset(
         G, seeds = counted(limit_state, goal, progress, devices), max(1, round(share * plan.n))
         return subset_simulation(key, G, plan, chosen, seeds)
 
-    return analyse(run, problem, gradient, slopes=chosen.uses_slopes)
+    return analyse(run, problem, gradient, max_calls, slopes=chosen.uses_slopes)
 
 
 @recipe

@@ -98,7 +98,7 @@ def subspace_sampling(
         result = sample_about(sample_key, G, shape, modes.code, demand, np.True_)
         return result._replace(recognised=G.limit_state.recognised)
 
-    return analyse(run, problem, gradient)
+    return analyse(run, problem, gradient, max_calls)
 
 
 @on_host

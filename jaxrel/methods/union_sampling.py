@@ -81,7 +81,7 @@ def union_sampling(
         result = sample_union(sample_key, G, found, Demand.of(goal, system), np.True_)
         return result._replace(recognised=system.recognised)
 
-    return analyse(run, problem, gradient)
+    return analyse(run, problem, gradient, max_calls)
 
 
 @recipe

@@ -9,16 +9,17 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrel.gradients.attachment import attach, contract, require
-from jaxrel.gradients.autodiff import block_size, parameter_differentiator
-from jaxrel.gradients.score import score_gradient
-from jaxrel.gradients.terms import Gradient, Terms, total
+from jaxrel.gradients.attachment import attach, require
+from jaxrel.gradients.autodiff import block_size
+from jaxrel.gradients.parameters import Parameters, along
+from jaxrel.gradients.score import score_batches
+from jaxrel.gradients.terms import Batches, Terms, total
+from jaxrel.gradients.verification import parameter_gradients
 from jaxrel.model.limit_state import LimitState
 from jaxrel.questions.probabilities import Draws
 from jaxrel.result import FailureSample
@@ -57,13 +58,15 @@ def _tangent(perturbation: Any, draws: Draws, names: list[str]) -> Any:
 
     def add(name: str, chosen: Any, estimator: Any, weights: np.ndarray) -> Any:
         sample: Any = (u, None, np.resize(weights, len(u)) * used, u[:, :0], rows)
-        slopes, sound = estimator(*eqx.partition(parts[name], chosen), FailureSample(*sample), 0)
+        sums = estimator(Parameters.of(parts[name], chosen), FailureSample(*sample), 1)
+        sound = np.isfinite(sums.totals).all()
         require(sound, f"pf has no derivative, for that of {name} is not finite at some point")
-        return tangent + contract(slopes, perturbation.tangent[name])
+        own = jax.tree.map(lambda c, t: t if c else None, chosen, perturbation.tangent[name])
+        return tangent + along(sums.totals[0], jax.tree.leaves(own))
 
     if any(jax.tree.leaves(scored)):
         chosen = dataclasses.replace(jax.tree.map(lambda _: False, parts["g"]), inputs=scored)
-        tangent = add("g", chosen, score_gradient, draws.weights(0))
+        tangent = add("g", chosen, score_batches, draws.weights(0))
     for name in names:
         chosen = dataclasses.replace(moves[name], inputs=carried)
         if any(jax.tree.leaves(chosen)):
@@ -92,8 +95,8 @@ def _coefficients(name: str, draws: Draws) -> np.ndarray:
 
 
 @compiled
-def _swept(moving: Any, fixed: Any, sample: FailureSample, batches: int) -> Gradient:
-    """Σ weights · ∂G, in the leaves of a limit state that ``moving`` holds."""
+def _swept(parameters: Parameters, sample: FailureSample, batches: int) -> Batches:
+    """Σ weights · ∂G."""
     terms = Terms(sample.u, sample.weights, sample.weights, sample.group, sound=True)
-    mode, block = parameter_differentiator(moving, fixed), block_size(eqx.combine(moving, fixed))
-    return total(terms, lambda m, u: eqx.combine(m, fixed)(u), moving, mode, block, batches)
+    block = block_size(parameters.limit_state)
+    return total(terms, lambda u: parameter_gradients(parameters, u), block, batches)[0]

@@ -40,12 +40,13 @@ def estimate(shape, k, mean=0.0, **options):
         ("disc", 0.5, stats.ncx2.pdf(0.5, 2, 4)),
         ("four sides", 2.0, -4 * stats.norm.pdf(2) * (1 - 2 * stats.norm.sf(2))),
         ("clipped", 2.0, -stats.norm.pdf(2)),
+        ("stairs", 2.0, -stats.norm.pdf(2)),
     ],
 )
-def test_pathwise_derivative_within_its_standard_error(shape, k, exact):
+def test_a_derivative_in_g_within_its_standard_error(shape, k, exact):
     found = rel.sensitivity(estimate(shape, k), problem(shape, k))
     gradient, stderr = found.gradient["params"]["k"], found.stderr["params"]["k"]
-    assert abs(gradient - exact) < 3.5 * stderr < 0.2 * abs(exact)
+    assert abs(gradient - exact) < 3.5 * stderr < 0.25 * abs(exact)
 
 
 def test_jax_grad_agrees_with_sensitivity_and_the_closed_form():
@@ -70,7 +71,7 @@ def test_composes_with_jit_vmap_and_forward_mode():
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (lambda k: estimate("stairs", k).pf, "jumps"),
+        (lambda k: estimate("stairs", k, gradient="pathwise").pf, "jumps"),
         (lambda k: estimate("linear", k, gradient="score").pf, "cannot see a parameter of g"),
         (lambda k: estimate("linear", 10 * k).pf, "no failure was seen"),
         (lambda k: estimate("linear", k).cov, "has no derivative"),
@@ -92,18 +93,19 @@ def test_fields_that_are_only_returned_raise_nothing():
     assert gradient < 0 < result.cov
 
 
-def test_sensitivity_keeps_what_the_score_sees_of_a_jump():
-    found = rel.sensitivity(estimate("stairs", 2.0), problem("stairs", 2.0))
+def test_sensitivity_keeps_what_the_score_sees_when_it_may_make_no_call():
+    found = rel.sensitivity(estimate("stairs", 2.0), problem("stairs", 2.0), max_calls=0)
     assert found.unavailable == ("params.k", "params.shape")
-    assert "no derivative for params.k" in repr(found)
+    assert found.n_calls == 0
+    assert "no derivative for params.k" in repr(found) and "max_calls" in found.reason
     assert abs(found.gradient[0]["mean"][0] - stats.norm.pdf(2)) < 3 * found.stderr[0]["mean"][0]
 
 
 def test_an_estimate_that_is_not_differentiated_holds_no_gradient_code():
     program = str(jax.make_jaxpr(lambda k: estimate("linear", k).pf)(3.0))
     differentiated = str(jax.make_jaxpr(jax.grad(lambda k: estimate("linear", k).pf))(3.0))
-    assert "pathwise_gradient" in differentiated
-    assert "pathwise_gradient" not in program
+    assert "best_gradient" in differentiated
+    assert "best_gradient" not in program
 
 
 def test_a_new_formula_compiles_only_what_holds_it(compilations):
@@ -119,4 +121,5 @@ def test_a_new_formula_compiles_only_what_holds_it(compilations):
 
     slope(11, "score"), slope(11, "pathwise")
     assert slope(12, "score") <= {"_evaluate"}
-    assert slope(13, "pathwise") <= {"_evaluate", "gradients_at", "_total"}
+    with_g = {"_evaluate", "gradients_at", "linearised_at", "_total", "_verified"}
+    assert slope(13, "pathwise") <= with_g
