@@ -1,12 +1,12 @@
 """The exceptions and warnings that jaxrel raises."""
 
 import importlib
-import os
 import sys
 import warnings
 from types import FrameType, ModuleType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# Equinox calls the methods of jaxrel's modules.
+_WITHIN = "jaxrel.", "equinox."
 
 
 class ModelError(RuntimeError):
@@ -29,7 +29,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside jaxrel."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_WITHIN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

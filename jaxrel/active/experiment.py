@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxrel.active.classification import in_batches
+from jaxrel.active.given_runs import are_runs_of
 from jaxrel.active.noise import ASIDE
 from jaxrel.errors import warn
 from jaxrel.gradients.autodiff import differentiator
@@ -17,6 +18,7 @@ from jaxrel.inputs import Inputs
 from jaxrel.model.black_box.host_model import HostModel
 from jaxrel.model.counted import CountedLimitState
 from jaxrel.model.limit_state import LimitState
+from jaxrel.model.restated import OwnRuns
 from jaxrel.model.systems import combine
 from jaxrel.runtime.compiling import compiled_quickly
 from jaxrel.surrogates import tables
@@ -105,9 +107,19 @@ class Experiment:
     ) -> tuple[Design, bool]:
         """The user's runs with the wide points that they lack; and whether all of those fitted."""
         limit_state = self.G.limit_state
-        known = [] if design is None else [read_design(limit_state, design)]
-        known += [] if fitted is None else self._runs_of(fitted)
-        known = [runs for runs in known if runs.size]
+        given = {} if design is None else {"design=": read_design(limit_state, design)}
+        given |= {} if fitted is None else self._runs_of(fitted)
+        known = []
+        for source, runs in given.items():
+            is_own = source == "design=" and isinstance(design, OwnRuns)
+            if not (is_own or are_runs_of(self._values, runs, budget - self.calls)):
+                warn(
+                    f"the runs of {source} are not reused: g gives other values there, so they "
+                    "belong to another model or limit",
+                    UserWarning,
+                )
+            elif runs.size:
+                known.append(runs)
         dim, room = limit_state.dim, max(budget - self.calls, 0)
         rng = generator(key)
         size = max(wide_size(dim), least)
@@ -124,25 +136,16 @@ class Experiment:
         first, *rest = known + ([self.run(wide)] if len(wide) else [])
         return sum(rest, first), complete
 
-    def _runs_of(self, fitted: FittedSurrogate) -> list[Design]:
-        """A surrogate's runs, once one call has shown that they are runs of this g."""
+    def _runs_of(self, fitted: FittedSurrogate) -> dict[str, Design]:
+        """A surrogate's runs, if they have this problem's form."""
         limit_state = self.G.limit_state
         fitted._check_refinable(limit_state.inputs)
         try:
             y = fitted._values if limit_state.recognised else fitted.y  # type: ignore[attr-defined]
-            runs = read_design(limit_state, (fitted.x, y))
+            return {"surrogate=": read_design(limit_state, (fitted.x, y))}
         except ValueError as error:
             warn(f"the surrogate's runs are not reused ({error})", UserWarning)
-            return []
-        finite = np.flatnonzero(np.isfinite(runs.value))
-        if len(finite):
-            nearest = finite[np.abs(runs.value[finite]).argmin()]
-            miss = abs(self.run(runs.u[nearest][None]).value[0] - runs.value[nearest])
-            # The point has been through two transforms, and perhaps a text file.
-            if miss <= 1e-3 * np.median(np.abs(runs.value[finite])):
-                return [runs]
-        warn("the surrogate was not fitted to this g, so its runs are not reused", UserWarning)
-        return []
+            return {}
 
 
 @compiled_quickly

@@ -28,6 +28,7 @@ _MOST_WORKERS = 1024
 _EXITS = "Exit status: 0 success, 1 error, 2 bad arguments, 3 not converged, 130 interrupted."
 _MODEL = "a Python file that defines `inputs` or `problem`"
 _STORE = {"required": True, "metavar": "FILE", "help": "the SQLite file that holds the study"}
+_NETWORK = {"action": "store_true", "help": "the store is on a network file system"}
 _DECIMAL = {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, if it is unclear"}
 
 
@@ -93,6 +94,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("problem", help=_MODEL)
     add("results", help="the file from `jaxrel ask`, with its column g filled in")
     add("--store", **_STORE)
+    add("--network-store", **_NETWORK)
+    add("--replace", action="store_true", help="correct values that were told before")
+    add("--sheet", metavar="NAME", help="needed if several sheets of a workbook hold numbers")
     add("--decimal", **_DECIMAL)
 
     add = command("status", "say how far a study has come")
@@ -118,7 +122,7 @@ def _add_analysis(add: Callable[..., Any], default: str) -> None:
     add("--target-cov", type=_fraction, metavar="COV", help="relative error, such as 0.02")
     add("--max-calls", type=_whole(1, 2**52), metavar="N", help="most evaluations of g")
     add("--seed", type=_whole(0, 2**53), metavar="N", help="random seed (default: 0)")
-    add("--network-store", action="store_true", help="the store is on a network file system")
+    add("--network-store", **_NETWORK)
     add("--save", metavar="FILE", help="save the result, for `jaxrel report` or jaxrel.load")
 
 

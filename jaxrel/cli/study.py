@@ -1,7 +1,6 @@
 """``jaxrel ask``, ``jaxrel tell`` and ``jaxrel status``."""
 
 import argparse
-import csv
 import inspect
 import json
 import sys
@@ -14,16 +13,15 @@ from jaxrel.cli import model_file
 from jaxrel.cli.arguments import UsageError
 from jaxrel.cli.commands import method_options
 from jaxrel.cli.outputs import check_output, output_to_stderr
+from jaxrel.cli.results_file import Columns, ResultsFile, write_points
 from jaxrel.cli.workers import configure_jax
 from jaxrel.model.store.database import as_path, open_store
 from jaxrel.model.store.requests import studies
-from jaxrel.tables.numbers import is_missing, is_number, last_digit
+from jaxrel.tables.table import read_records
 from jaxrel.workflow.study import Study
+from jaxrel.workflow.telling import Receipt
 
-# A spreadsheet takes a cell that begins with one of these for a formula.
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
-_DIGITS = 1e-6
-"""Of a coordinate: a spreadsheet shows about seven digits of a number that it was given whole."""
+_ROWS_SHOWN = 10
 
 
 def ask(arguments: argparse.Namespace) -> Any:
@@ -33,11 +31,7 @@ def ask(arguments: argparse.Namespace) -> Any:
     with output_to_stderr():
         study = _open(arguments)
         ids, points = study._waiting()
-    coordinates, values = _columns(study)
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["id", *coordinates, *values])
-    for number, point in zip(ids.tolist(), points.tolist(), strict=True):
-        writer.writerow([number, *point, *[""] * len(values)])
+    write_points(sys.stdout, _columns(study), ids, points)
     if len(ids):
         return None
     print(study.result, file=sys.stderr)
@@ -49,46 +43,25 @@ def ask(arguments: argparse.Namespace) -> Any:
 def tell(arguments: argparse.Namespace) -> None:
     """Store the values of a file: all of them, or none."""
     study, path = _open(arguments), arguments.results
-    table = jaxrel.read_table(path, decimal=arguments.decimal)
-    coordinates, values = _columns(study)
-    # A spreadsheet may drop the apostrophe that kept a name text.
-    named = {name.removeprefix("'"): name for name in table}
-    found: dict[str, Any] = {
-        name: name if name in table else named.get(name.removeprefix("'"))
-        for name in ("id", *coordinates, *values)
-    }
-    if absent := [name for name in ("id", *values) if found[name] is None]:
-        raise ValueError(
-            f"{path} has no column {absent[0]!r}: it has {', '.join(map(repr, table))}"
-        )
-    with study._open() as (_, requests):
-        asked = requests.asked()
-    places, known = (
-        [f"{path}, row {row}" for row in table.rows],
-        {n: i for i, n in enumerate(asked.ids)},
-    )
-    for place, number in zip(places, table[found["id"]], strict=True):
-        if number not in known:
-            raise ValueError(f"{place}: no point has the id {number}; nothing was stored")
-    points = asked.points[[known[number] for number in table[found["id"]]]]
-    for name, wanted in zip(coordinates, points.T, strict=True):
-        if found[name] is not None:
-            given, rounding = _numbers(table, found[name], places)
-            if (off := ~(np.abs(given - wanted) <= rounding + _DIGITS * np.abs(wanted))).any():
-                i = off.argmax()
-                raise ValueError(
-                    f"{places[i]}: {name} is {given[i]}, but that id has {wanted[i]}; "
-                    "nothing was stored"
-                )
-    y, rounding = np.stack([_numbers(table, found[name], places) for name in values], axis=-1)
-    # An empty cell is a run that has not ended, and NaN one that failed.
-    ended = np.any([[cell != "" for cell in table.cells[found[name]]] for name in values], axis=0)
-    y = y if study._problem.system is not None else y[:, 0]
-    study._store(points[ended], y[ended], np.array(places)[ended].tolist(), rounding[ended])
-    print(
-        f"stored {ended.sum()} runs"
-        + f"; {np.sum(~ended)} rows have no value yet" * (not ended.all())
-    )
+    table = read_records(path, decimal=arguments.decimal, sheet=arguments.sheet)
+    told, waiting = ResultsFile(path, table, _columns(study), study._asked()).read()
+    try:
+        receipt = study._keep(told, arguments.replace)
+    except ValueError as error:
+        raise ValueError(str(error).replace("replace=True", "--replace")) from None
+    print(*receipt.replaced, _summary(receipt, waiting), sep="\n")
+
+
+def _summary(receipt: Receipt, waiting: list[int]) -> str:
+    failed = sum(run.error is not None for run in receipt.stored)
+    parts = [f"stored {len(receipt.stored)} runs, of which {failed} failed"]
+    if receipt.replaced:
+        parts.append(f"{len(receipt.replaced)} replaced an earlier value")
+    if receipt.repeated:
+        parts.append(f"{receipt.repeated} were told before, and keep their values")
+    rows = ", ".join(map(str, waiting[:_ROWS_SHOWN])) + ", ..." * (len(waiting) > _ROWS_SHOWN)
+    parts.append(f"{len(waiting)} rows left waiting" + (f" for a value: {rows}" if waiting else ""))
+    return "; ".join(parts)
 
 
 def status(arguments: argparse.Namespace) -> None:
@@ -125,31 +98,9 @@ def _open(arguments: argparse.Namespace) -> Study:
         accepted = inspect.signature(getattr(jaxrel, name)).parameters
         settings |= method_options(arguments, name, accepted)
     key = settings.pop("key", np.array(json.loads(kept.get("key", "[0, 0]")), np.uint32))
-    network = getattr(arguments, "network_store", False)
+    network = arguments.network_store
     return Study(key, inputs, name, store=store, network_store=network, **stated, **settings)
 
 
-def _columns(study: Study) -> tuple[list[str], list[str]]:
-    """The names of the coordinates and of the values; each is text to a spreadsheet, and unique."""
-    components = study._box["components"]
-    values = [f"g[{i}]" for i in range(components)] if components else ["g"]
-    coordinates: list[str] = []
-    for stem, shape in study._job.variables.shapes:
-        for index in np.ndindex(shape):
-            name = "'" * stem.startswith(_FORMULA) + f"{stem.strip()}{list(index) or ''}"
-            while name in ("", "id", *values, *coordinates):
-                name += "_"
-            coordinates.append(name)
-    return coordinates, values
-
-
-def _numbers(table: Any, name: Any, places: list[str]) -> np.ndarray:
-    """A column's values, and how far each may have been rounded."""
-    cells, values = table.cells[name], table[name]
-    if values.dtype != float:
-        for place, cell in zip(places, cells, strict=True):
-            if not is_missing(cell) and not is_number(cell):
-                raise ValueError(f"{place}, column {name!r}: {cell!r:.60} is no number")
-        values = np.full(len(cells), np.nan)
-    finite = zip(cells, np.isfinite(values), strict=True)
-    return np.array([values, [0.51 * last_digit(cell) if ok else 0.0 for cell, ok in finite]])
+def _columns(study: Study) -> Columns:
+    return Columns.of(study._job.variables, study._box["components"])

@@ -38,6 +38,7 @@ from jaxrel.methods.sis import sis
 from jaxrel.model.counted import CountedLimitState
 from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.problem import Problem
+from jaxrel.model.restated import OwnRuns
 from jaxrel.result import Result
 from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, Calibration
@@ -230,7 +231,7 @@ class SurrogateAnalysis(Analysis):
             distances = np.linalg.norm(in_batches(inputs.basic_to_normal, runs.basic), axis=1)
             runs = take(runs, (distances < 8 + inputs.dim**0.5) & np.isfinite(runs.value))
             values = runs.components if runs.components.shape[1] else runs.value
-            known = {"design": (inputs.assemble(runs.basic), values)} if runs.size else {}
+            known = {"design": OwnRuns(inputs.assemble(runs.basic), values)} if runs.size else {}
         return self._meta_is(key, problem, rough, **known)
 
     def _refine(self, inputs: Inputs, looseness: float) -> float:

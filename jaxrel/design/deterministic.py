@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from jaxrel.design.space import Space
 from jaxrel.model.jax_model import _NOT_TRACEABLE
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.purity import ImpureError
 from jaxrel.runtime.tracing import TracedFunction, trace
 
 Linearised = tuple[np.ndarray, np.ndarray]
@@ -44,8 +45,9 @@ class Smooth:
             self.traced: TracedFunction | None = trace(
                 lambda design, pf: jnp.asarray(function(design, *pf), float).ravel(),
                 *self._arguments(start, beta),
+                wraps=(name, function),
             )
-        except _NOT_TRACEABLE:  # The result's notes tell of it.
+        except (*_NOT_TRACEABLE, ImpureError):  # The result's notes tell of it.
             self.traced = None
 
     def __call__(self, x: np.ndarray, beta: Any = ()) -> Linearised:

@@ -111,7 +111,8 @@ class Dependent(Marginal):
         try:
             jax.eval_shape(describe)
             self.parents = tuple(read)
-            self.function = trace(leaves, *self._examples())
+            wraps = "a Conditional", conditional.marginal
+            self.function = trace(leaves, *self._examples(), wraps=wraps)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise TypeError(
                 "write a Conditional in jax.numpy, with jnp.where in place of if, and have it "

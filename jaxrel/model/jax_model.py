@@ -62,10 +62,11 @@ def trace_model(problem: Problem, example: Any, slopes: bool) -> JaxModel:
         return value.reshape(-1)
 
     try:
-        return JaxModel(trace(components, example, slopes=slopes), problem.recognise)
+        function = trace(components, example, slopes=slopes, wraps=("g", problem.g))
     except _NOT_TRACEABLE as error:
         raise TypeError(
             "JAX cannot trace g: it calls NumPy, math or float() on an input, or branches on one "
             "with a Python `if`. Write it with jax.numpy and jnp.where, or wrap it as "
             "jaxrel.BlackBox(g)"
         ) from error
+    return JaxModel(function, problem.recognise)

@@ -5,7 +5,7 @@ A black box still runs, stores and finds its runs as the user's own problem.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,13 @@ from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
 
 Function = Callable[[Any], Any]
+
+
+class OwnRuns(NamedTuple):
+    """A ``design=`` that jaxrel itself took from the model, and so need not compare with it."""
+
+    x: Any
+    y: np.ndarray
 
 
 def restate(limit_state: LimitState, outputs: Function) -> Problem:
@@ -46,12 +53,12 @@ class Relay(ExternalModel):
         own = self.limit_state
         return Problem(self, own.inputs if inputs is None else inputs, None, own.system, own.on_nan)
 
-    def design(self) -> tuple[Any, np.ndarray] | None:
+    def design(self) -> OwnRuns | None:
         """The runs so far, as the ``design=`` of a surrogate method."""
         if not self.runs:
             return None
         x, y = jax.tree.map(lambda *parts: np.concatenate(parts), *self.runs)
-        return x, self.outputs(y)
+        return OwnRuns(x, self.outputs(y))
 
     def bind(self, problem: Problem) -> Model:
         inner = self.limit_state.model

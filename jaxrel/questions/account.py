@@ -23,6 +23,12 @@ class Account(Budget):
         most = None if max_calls is None else options.count("max_calls", max_calls)
         super().__init__(most, check=False)
         self._key, self.progress = key, progress
+        self.partner: Account | None = None
+        """Another function's account, whose calls come out of the same ``max_calls``."""
+
+    @property
+    def remaining(self) -> float:
+        return super().remaining - (self.partner.calls if self.partner else 0)
 
     def key(self) -> jax.Array:
         """A key that has not been used."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxrel.active.classification import FreeModel
+from jaxrel.design.budget import BudgetSpentError
 from jaxrel.errors import ModelError
 from jaxrel.gradients.autodiff import differentiator, gradients_at
 from jaxrel.inputs import Normal
@@ -19,6 +20,7 @@ from jaxrel.questions.account import Account
 from jaxrel.questions.levels import Factor, Given, informed_span, population_size
 from jaxrel.questions.probabilities import Draws, Sample, Witness, probabilities
 from jaxrel.questions.proposal import Frame, Part
+from jaxrel.runtime.tally import Tally
 from jaxrel.sampling.draws import normal
 from jaxrel.sampling.exploration import Exploration
 from jaxrel.sampling.population import systematic
@@ -31,10 +33,34 @@ _SURPRISE = 1e-5
 _BAND = 3.0
 # Each round adds its runs to the surrogate; one that eight cannot mend does not fit.
 _ROUNDS = 8
+# Finding a posterior and its evidence never takes fewer batches.
+_FEWEST_BATCHES = 3
 
 
 def values_of(account: Account, G: LimitState, u: np.ndarray, strict: bool = True) -> np.ndarray:
     return account.observe(G, u, strict=strict).value  # type: ignore[return-value]
+
+
+class _WithData:
+    """An account whose every point also costs a call of each of the data's functions."""
+
+    def __init__(self, account: Account, data: Account, functions: int) -> None:
+        self._account, self._data = account, data
+        self._calls_a_point = functions + (data.partner is account)
+        self.key, self.report, self.progress = account.key, account.report, account.progress
+
+    @property
+    def calls(self) -> int:
+        return self._account.calls
+
+    def can_afford(self, points: Any) -> np.bool:
+        return self._account.can_afford(points) & self._data.can_afford(
+            points * self._calls_a_point
+        )
+
+    def require(self, points: int) -> None:
+        if not self.can_afford(points):
+            raise BudgetSpentError
 
 
 class Belief:
@@ -51,13 +77,16 @@ class Belief:
         self._factors = [factors[name] for name in data]
         self._prior = Part.normals(0.03, np.zeros((1, dim)), np.ones(1))
         points = normal(account.key(), (max(64, min(2 * dim, 512)), dim))
-        self._span = informed_span([_gradients(part, points) for part in data.values()], dim)
+        self._span = informed_span([self._gradients(part, points) for part in data.values()], dim)
         self._batch = population_size(len(self._span))
+        # A budget that cannot do is refused before a solver has run.
+        account.require(_FEWEST_BATCHES * self._batch * len(data))
         self.level = self._given_data(self._first_level())
         self.parts = [self._prior]
         if self.level is not None:
             self.parts.insert(0, self._fitted(1.0, self.level))
-        self.evidence = self._sample(account, None, self.parts, _EVIDENCE_SHARE * target, [])
+        own = self._with_data(account)
+        self.evidence = self._sample(own, None, self.parts, _EVIDENCE_SHARE * target, [])
 
     def probability(self, account: Account, G: Callable[..., Any], target: float) -> Sample:
         """The posterior probability of G ≤ 0.
@@ -67,16 +96,26 @@ class Belief:
         """
         assert self.level is not None
         found = [self.level.also(account.key(), Factor(G, True))]
-        if account.can_afford(4 * account.calls):
+        if (both := self._with_data(account)).can_afford(4 * account.calls):
             found.append(self._given_data(self._first_level().also(account.key(), Factor(G, True))))
         levels = [level for level in found if level is not None]
         parts = [self._fitted(share, own) for share, own in zip((6, 3), levels, strict=False)]
         scale = self.evidence.log_pf[0]
         witnesses = [Witness(0, own.u, own.log_density - scale) for own in levels[:1]]
-        if levels and (other := self._explored(account, G, levels[0].beta)) is not None:
+        if levels and (other := self._explored(both, G, levels[0].beta)) is not None:
             parts.append(self._fitted(4, other))
             witnesses.append(Witness(0, other.u, other.log_density - scale, faithful=False))
-        return self._sample(account, G, parts + self.parts, _FAILURE_SHARE * target, witnesses)
+        return self._sample(both, G, parts + self.parts, _FAILURE_SHARE * target, witnesses)
+
+    def _with_data(self, account: Account) -> Any:
+        return _WithData(account, self.account, len(self._data))
+
+    def _gradients(self, limit_state: LimitState, u: jax.Array) -> np.ndarray | None:
+        if not differentiator(limit_state):
+            return None
+        self.account.require(len(u))
+        self.account.count(Tally.empty(0).add(calls=len(u)))
+        return np.asarray(gradients_at(limit_state, u), np.float64)
 
     def _explored(self, account: Account, G: Callable[..., Any], beta: Any) -> Given | None:
         """Failures that the search of `sis` finds in the frame, since levels can lose a mode."""
@@ -153,10 +192,6 @@ class Belief:
         return probabilities(account, *arguments, normalised=G is not None, **fields)
 
 
-def _gradients(limit_state: LimitState, u: jax.Array) -> np.ndarray | None:
-    return differentiator(limit_state) and np.asarray(gradients_at(limit_state, u), np.float64)  # type: ignore[return-value]
-
-
 def by_surrogate(account: Account, G: LimitState, belief: Belief, target: float) -> Sample:
     """The probability of what a surrogate may fail, times the share of it that fails in fresh runs.
 
@@ -167,7 +202,9 @@ def by_surrogate(account: Account, G: LimitState, belief: Belief, target: float)
     framed = relay.problem([Normal(mean=np.zeros(G.dim), std=1.0)])
     # If all of them fail, the error is one run's share.
     runs = max(30, math.ceil(1.5 / target))
+    belief.account.reserved = runs  # The data may share their budget with g.
     for _ in range(_ROUNDS):
+        data_calls = belief.account.calls
         own: Any = {"design": relay.design(), "target_cov": target, "share": 0.6}
         surrogate = account.run(ak_mcs, account.key(), framed, **own).surrogate
 
@@ -190,6 +227,8 @@ def by_surrogate(account: Account, G: LimitState, belief: Belief, target: float)
         cov = np.hypot(sample.cov, np.inf if refuted or not failed else error)
         kept = sample.kept._replace(values=edge(sample.kept.u, band=0.0)[:, None])
         sample = sample._replace(log_pf=log_pf, cov=cov, kept=kept)
-        if cov <= _FAILURE_SHARE * target or not account.can_afford(2 * runs):
+        data_calls = belief.account.calls - data_calls
+        affordable = account.can_afford(2 * runs) and belief.account.can_afford(2 * data_calls)
+        if cov <= _FAILURE_SHARE * target or not affordable:
             break
     return sample

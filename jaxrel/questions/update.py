@@ -92,6 +92,7 @@ def update(
     *,
     target_cov: float = DEFAULT_TARGET,
     max_calls: int | None = None,
+    max_data_calls: int | None = None,
     method: str = "auto",
     progress: bool = False,
 ) -> Updated:
@@ -107,7 +108,9 @@ def update(
         observed: A function of ``x`` whose every value was seen to be at most 0, such as
             ``proof_load - x["R"]`` for a load that was survived.
         target_cov: The standard error over pf to reach.
-        max_calls: The most evaluations of ``g``.
+        max_calls: The most evaluations of ``g`` and of the data's functions together. Data that
+            are JAX functions are left out of it if ``g`` gets a surrogate, which spares only ``g``.
+        max_data_calls: The most evaluations of the data's functions, as a budget of their own.
         method: ``"sampling"``, or ``"surrogate"`` to spare runs of ``g``. ``"auto"`` takes the
             second for a ``BlackBox``.
         progress: Show a line of progress.
@@ -128,8 +131,10 @@ def update(
     require_eager("update", data)
     G, account = data.pop("g"), Account(key, max_calls, progress)
     spares_runs = uses_surrogate(method, G)
-    belief = Belief(Account(account.key(), None), data, G.dim, target)
+    data_account = _data_account(account, data, spares_runs, max_calls, max_data_calls)
     try:
+        belief = Belief(data_account, data, G.dim, target)
+        data_account.reserved = 0.0
         if belief.level is None or not np.isfinite(belief.evidence.log_pf).all():
             sample = belief.evidence._replace(log_pf=np.full(1, np.nan), cov=np.full(1, np.nan))
         elif spares_runs:
@@ -137,13 +142,38 @@ def update(
         else:
             sample = belief.probability(account, functools.partial(values_of, account, G), target)
     except BudgetSpentError:
+        given = {"max_calls": max_calls, "max_data_calls": max_data_calls}
+        limits = " and ".join(f"{name}={most}" for name, most in given.items() if most is not None)
         raise ValueError(
-            f"max_calls={max_calls} ran out before the posterior's failure region was found"
+            f"{limits} ran out before the posterior's failure region was found, after "
+            f"{account.calls:,} calls of g and {data_account.calls:,} of {' and '.join(data)}. The "
+            "data's functions get no surrogate, and take tens of thousands of calls: if they are "
+            "cheap, give them a budget of their own with max_data_calls="
         ) from None
     result = _result(sample, belief, G, account, target)
     result = vet(result, G, result.failures)
     report(result, G)
     return attach_posterior_gradient(result, live, sample.kept, belief.evidence.kept)
+
+
+def _data_account(
+    account: Account,
+    data: dict[str, LimitState],
+    spares_runs: bool,
+    max_calls: int | None,
+    max_data_calls: int | None,
+) -> Account:
+    """The budget of the data's functions: their own, none, or that of g."""
+    if max_data_calls is not None:
+        own = Account(account.key(), options.count("max_data_calls", max_data_calls))
+    elif max_calls is None or (spares_runs and all(f.model.differentiable for f in data.values())):
+        return Account(account.key(), None)
+    else:
+        own = Account(account.key(), max_calls)
+        own.partner, account.partner = account, own
+    # The posterior and the evidence may take half. The rest is for the failure region.
+    own.reserved = own.remaining / 2
+    return own
 
 
 def _read_data(problem: Problem, log_likelihood: Any, observed: Any) -> dict[str, LimitState]:
@@ -179,7 +209,8 @@ def _result(
     troubles = {
         Status.DATA_CONFLICT: belief.is_surprising or math.isnan(log_pf),
         Status.NO_FAILURE: log_pf == -math.inf,
-        Status.TARGET_NOT_MET: imprecise and account.remaining < math.inf,
+        Status.TARGET_NOT_MET: imprecise
+        and min(account.remaining, belief.account.remaining) < math.inf,
         Status.UNRELIABLE: imprecise,
         Status.CONVERGED: True,
     }

@@ -6,17 +6,12 @@ import functools
 import itertools
 import logging
 import os
-import random
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import numpy as np
-
-GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 # A few hundredths of a second's work. The values nearest the function come first.
 _MOST_VALUES, _MOST_ITEMS = 20_000, 1000

@@ -23,6 +23,7 @@ from jax.extend import core
 
 from jaxrel.options import is_traced
 from jaxrel.runtime.modules import Module
+from jaxrel.runtime.purity import check_pure
 
 # JAX makes these parameters of a custom derivative anew in every trace.
 _RULE_PARAMETERS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -39,6 +40,7 @@ class _Program:
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
+        self.last_pure: tuple[Any, bytes] | None = None
         equations = list(_all_equations(jaxpr))
         arrays = [*jaxpr.invars, *(v for equation in equations for v in equation.outvars)]
         self.footprint = max([1, *(getattr(v.aval, "size", 1) for v in arrays)])
@@ -95,21 +97,42 @@ class TracedFunction(Module):
         return self.program.footprint
 
 
-def trace(function: Callable[..., Any], *examples: Any, slopes: bool = True) -> TracedFunction:
+def trace(
+    function: Callable[..., Any],
+    *examples: Any,
+    slopes: bool = True,
+    wraps: tuple[str, Any] | None = None,
+) -> TracedFunction:
     """Trace ``function`` on arguments shaped like ``examples``.
 
     Without ``slopes`` the caller promises to take no derivative in the arguments, which spares
-    comparing custom derivative rules.
+    comparing custom derivative rules. ``wraps`` is the name of the user's function that it calls,
+    and that function, which is refused unless it is pure.
     """
-    closed = jax.make_jaxpr(lambda *x: function(*x))(*examples)
+
+    def to_jaxpr() -> core.ClosedJaxpr:
+        return jax.make_jaxpr(lambda *x: function(*x))(*examples)
+
+    closed = to_jaxpr()
     if any(map(_holds_users_code, _all_equations(closed.jaxpr))):
-        with _afresh():
-            closed = jax.make_jaxpr(lambda *x: function(*x))(*examples)
+        to_jaxpr = functools.partial(_traced_afresh, to_jaxpr)
+        closed = to_jaxpr()
     jaxpr, literals = _lift_literals(closed.jaxpr)
     rules = _rules(jaxpr) if slopes or is_traced(closed.consts) else None
     fingerprint = (_structure(jaxpr), rules if _users_rules(jaxpr) else None)
     program = _programs.get(fingerprint) or _programs.setdefault(fingerprint, _Program(jaxpr))
+    if wraps is not None:
+        # The same code with the same numbers as last time has shown itself pure.
+        code = getattr(wraps[1], "__code__", type(wraps[1]))
+        if program.last_pure != (seen := (code, literals.tobytes())):
+            check_pure(*wraps, closed, to_jaxpr)
+            program.last_pure = seen
     return TracedFunction(list(closed.consts), literals, program)
+
+
+def _traced_afresh(to_jaxpr: Callable[[], core.ClosedJaxpr]) -> core.ClosedJaxpr:
+    with _afresh():
+        return to_jaxpr()
 
 
 def _lift_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, np.ndarray]:

@@ -90,7 +90,9 @@ def trace_part(name: str, function: Any, shape: tuple[int, ...]) -> TracedFuncti
     """Trace the user's function of one real array."""
     example = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
     try:
-        return trace(lambda x: jnp.asarray(function(x), example.dtype), example)
+        return trace(
+            lambda x: jnp.asarray(function(x), example.dtype), example, wraps=(name, function)
+        )
     except jax.errors.JAXTypeError as error:
         raise TypeError(f"{name} must be written with jax.numpy, and no Python if") from error
 

@@ -12,8 +12,8 @@ from jaxrel.model.store.variables import Variables
 from jaxrel.runtime.disk_cache import name_for
 from jaxrel.workflow import archive
 
-SAME = 1e-9
-"""Of each variable's size. Another processor rounds a point this far from where it was."""
+# Of each variable's deviation. Another processor rounds a point this far from where it was.
+_SAME = 1e-9
 
 
 class Wanted(BaseException):
@@ -23,30 +23,47 @@ class Wanted(BaseException):
         self.points = points
 
 
-def nearest(known: np.ndarray, points: np.ndarray, tolerance: float) -> np.ndarray:
-    """For each point, its row of ``known``; or −1 if none is within the tolerance."""
-    if not len(known):
-        return np.full(len(points), -1)
-    size = np.abs(known).max(axis=0)
-    size = np.where(size > 0, size, 1.0)
-    distances, rows = KDTree(known / size).query(points / size, p=np.inf)
-    return np.where(distances <= tolerance, rows, -1)
+class Matcher:
+    """Finds the known point that a method means: the equal one, or one that rounding moved.
+
+    A known point stands for no more than one of the method's, however fine its finite differences.
+    """
+
+    def __init__(self, known: np.ndarray, deviations: np.ndarray) -> None:
+        self._known, self._deviations = known, deviations
+        self._rows = {(point + 0.0).tobytes(): row for row, point in enumerate(known)}
+        self.used = np.zeros(len(known), bool)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """For each point, its row of the known ones; or −1."""
+        keys = [point.tobytes() for point in points + 0.0]  # This turns −0 into 0.
+        rows = np.array([self._rows.get(key, -1) for key in keys], int)
+        self.used[rows[rows >= 0]] = True
+        free, lacking = np.flatnonzero(~self.used), np.flatnonzero(rows < 0)
+        if not len(free) or not len(lacking):
+            return rows
+        tree = KDTree(self._known[free] / self._deviations)
+        scaled = points[lacking] / self._deviations
+        _, nearest = tree.query(scaled, p=np.inf, distance_upper_bound=_SAME)
+        for i, place in zip(lacking, nearest, strict=True):
+            if place < len(free) and not self.used[free[place]]:
+                self._rows[keys[i]], self.used[free[place]] = free[place], True
+            rows[i] = self._rows.get(keys[i], -1)
+        return rows
 
 
 class Replay:
     """The function of a vectorised black box, and the keeper of a refinement's checkpoint."""
 
     def __init__(
-        self, variables: Variables, points: np.ndarray, values: np.ndarray, checkpoint: bytes | None
+        self, variables: Variables, told: Matcher, values: np.ndarray, checkpoint: bytes | None
     ) -> None:
-        self._variables, self._points, self._values = variables, points, values
+        self._variables, self._told, self._values = variables, told, values
         self.checkpoint, self.resumed = checkpoint, False
-        self.used = np.zeros(len(points), bool)
 
     def __call__(self, x: Any) -> np.ndarray:
         points = self._variables.flatten(x)
-        rows = nearest(self._points, points, SAME)
-        self.used[rows[rows >= 0]] = True
+        rows = self._told(points)
         if np.any(rows < 0):
             raise Wanted(points[rows < 0])
         return self._values[rows]

@@ -136,6 +136,33 @@ def test_fragility(key):
     assert_holds(curve, [0.486699, 1.14831e-5, 3.27060e-2])
 
 
+@pytest.mark.filterwarnings("ignore::jaxrel.ConvergenceWarning")
+@pytest.mark.parametrize("most", [300, 30_000, 80_000])
+def test_max_calls_bounds_the_data_too(key, most):
+    runs = []
+
+    def solver(x):
+        runs.extend(x["R"])
+        return x["R"]
+
+    problem = margin(g=rel.BlackBox(lambda x: solver(x) - x["S"], True))
+    survived = rel.BlackBox(lambda x: 7 - solver(x), True)
+    try:
+        result = rel.update(key, problem, observed=survived, max_calls=most, target_cov=0.02)
+    except ValueError as error:
+        assert most < 80_000 and "max_data_calls" in str(error)
+        assert most > 300 or not runs
+    else:
+        assert result.n_calls + result.n_data_calls == len(runs)
+    assert len(runs) <= most
+
+
+def test_the_data_can_have_a_budget_of_their_own(key):
+    result = rel.update(key, margin(), measured, max_calls=60_000, max_data_calls=10**6)
+    assert_holds(result, 2.03388e-6)
+    assert result.n_calls <= 60_000 < result.n_calls + result.n_data_calls
+
+
 def test_a_black_box_is_updated_and_differentiated_from_few_stored_runs(key, tmp_path):
     def analyse(mean):
         box = rel.BlackBox(lambda x: x["R"] - x["S"], store=tmp_path / "runs.sqlite")

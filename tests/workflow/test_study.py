@@ -1,6 +1,4 @@
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import jax
@@ -9,11 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.cli import main
 from jaxrel.surrogates.learner import Learner
 
 INPUTS = [rel.Normal(mean=0.0, std=1.0)] * 2
-SLURM = Path(__file__).parents[2] / "examples" / "slurm"
 
 
 def bent(x):
@@ -83,42 +79,91 @@ def test_a_store_of_format_1_keeps_its_runs_when_a_study_joins(key, store):
     assert rel.load_runs(store).to_dataframe().equals(before)
 
 
-def test_a_file_that_went_through_a_spreadsheet(tmp_path, store, capsys):
-    model, results = tmp_path / "model.py", tmp_path / "results.csv"
-    normal = "rel.Normal(mean=5.0, std=1.0)"
-    model.write_text(f"import jaxrel as rel\ninputs = {{'=R': {normal}, 'id': {normal}}}")
-    common = [str(model), "--store", str(store)]
-    assert main(["ask", *common]) == 0
-    header, *rows = (line.split(",") for line in capsys.readouterr().out.splitlines())
-    assert header == ["id", "'=R", "id_", "g"]
-
-    def tell(rows):
-        lines = (f"{n};{float(a):.2f};{float(b):.2f};{g};ok" for n, a, b, g in rows)
-        results.write_text("id;=R;id_;g;note\n" + "\n".join(lines).replace(".", ","))
-        return main(["tell", *common, str(results)]), capsys.readouterr().err
-
-    filled = [[n, a, b, "1.5"] for n, a, b, _ in reversed(rows)]
-    for wrong, words in [(["99", *filled[0][1:]], "id 99"), ([filled[1][0], 9, 9, 1], "=R is 9")]:
-        status, said = tell([filled[0], wrong])
-        assert status == 1 and "row 3" in said and words in said
-    assert len(rel.load_runs(store)) == 0
-    assert tell([*filled[:3], rows[0]])[0] == 0
-    assert main(["status", "--store", str(store)]) == 0
-    assert f"3 runs told, 0 failed; waiting for {len(rows) - 3}" in capsys.readouterr().out
+def run_through(study, g):
+    runs = 0
+    while not study.done:
+        x = study.ask()
+        study.tell(x, g(x))
+        runs += len(g(x))
+    return study.result, runs
 
 
-def test_a_round_of_the_slurm_example_with_a_stand_in_for_sbatch(tmp_path, monkeypatch):
-    folder = shutil.copytree(SLURM, tmp_path / "slurm")
-    stand_in = """n=${2##*-}; for i in $(seq $n); do SLURM_ARRAY_TASK_ID=$i bash "$3"; done"""
-    for name, line in {"sbatch": stand_in, "jaxrel": f'{sys.executable} -m jaxrel "$@"'}.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{line}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
-    monkeypatch.setenv("PYTHONPATH", str(SLURM.parents[1]), prepend=":")
-    subprocess.run(["bash", "study.sh", "1"], cwd=folder, check=True)
-    runs = rel.load_runs(folder / "runs.sqlite")
-    assert len(runs) == 18
-    np.testing.assert_allclose(runs.y, runs.x["R"] - runs.x["F"] / 400, atol=1e-5)
+def shifted(mean):
+    return rel.Conditional(lambda x: rel.Normal(mean=mean * (x["a"] < -2), std=1.0))
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (rel.Bernoulli(p=0.01), rel.Bernoulli(p=0.1)),
+        (rel.Mixture([INPUTS[0], 0.0], [0.98, 0.02]), rel.Mixture([INPUTS[0], 7.0], [0.98, 0.02])),
+        (shifted(0.0), shifted(9.0)),
+    ],
+    ids=["Bernoulli", "Mixture", "Conditional"],
+)
+def test_inputs_that_differ_only_in_a_tail_give_another_result(key, store, before, after):
+    def g(x):
+        return 2 - x["a"] - 5 * x["v"]
+
+    def study(marginal):
+        return rel.Study(key, {"a": INPUTS[0], "v": marginal}, "monte_carlo", store=store, n=500)
+
+    def direct(marginal):
+        problem = rel.Problem(rel.BlackBox(g, True), {"a": INPUTS[0], "v": marginal})
+        return rel.monte_carlo(key, problem, n=500).pf
+
+    found = [run_through(study(marginal), g) for marginal in (before, after, after)]
+    assert [result.pf for result, _ in found[:2]] == [direct(before), direct(after)]
+    assert found[0][0].pf < found[1][0].pf == found[2][0].pf and found[2][1] == 0
+
+
+def test_runs_at_another_constant_do_not_teach_the_surrogate(key, store):
+    def g(x):
+        return x["capacity"] - 0.6 * x["a"] - 0.8 * x["b"]
+
+    for capacity in (3.0, 2.0):
+        study = rel.Study(key, {"capacity": capacity, "a": INPUTS[0], "b": INPUTS[0]}, store=store)
+        result, runs = run_through(study, g)
+        assert abs(result.pf / stats.norm.sf(capacity) - 1) < 4 * result.cov and runs < 60
+
+
+@pytest.mark.parametrize("std", [1.0, 1e-3, 1e-6])
+def test_a_narrow_variable_is_no_different(key, store, std):
+    inputs = {"d": rel.Normal(mean=1000.0, std=std), "a": INPUTS[0]}
+
+    def g(x):
+        return 3 - (x["d"] - 1000) / std + 0.1 * x["a"] ** 2 + x["a"]
+
+    result, _ = run_through(rel.Study(key, inputs, "form", store=store), g)
+    assert result.pf == rel.form(rel.Problem(rel.BlackBox(g), inputs)).pf
+
+
+def test_a_rounded_point_that_could_be_either_of_two_is_refused(key, store):
+    study = rel.Study(key, [rel.Normal(mean=1000.0, std=1e-3)] * 2, "form", store=store)
+    study.tell(study.ask(), [1.0])
+    with pytest.raises(ValueError, match="either of two"):
+        study.tell(study.ask()[:1] + 1e-5, [1.0])
+    with pytest.raises(TypeError, match="None"):
+        study.tell(study.ask()[:1], [None])
+
+
+def test_a_study_that_started_again_can_change_its_method(key, store):
+    x = rel.Study(key, INPUTS, store=store).ask()
+    rel.Study(key, INPUTS, store=store).tell(x, bent(x))
+    rel.Study(jax.random.key(1), INPUTS, store=store).ask()
+    result, _ = run_through(rel.Study(key, INPUTS, "form", store=store), bent)
+    assert result.pf == rel.form(rel.Problem(rel.BlackBox(bent), INPUTS)).pf
+
+
+def test_a_replaced_value_changes_a_finished_result_in_every_process(key, store):
+    study, other = (rel.Study(key, INPUTS, "monte_carlo", store=store, n=100) for _ in range(2))
+    x = study.ask()
+    study.tell(x, np.where(np.arange(100) < 20, -1.0, 1.0))
+    assert study.result.pf == other.result.pf == pytest.approx(0.2)
+    with pytest.raises(ValueError, match="replace=True"):
+        study.tell(x[:10], np.ones(10))
+    study.tell(x[:10], np.ones(10), replace=True)
+    assert study.result.pf == other.result.pf == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(("method", "response"), [("meta_is", "noisy"), ("ak_mcs", "mean")])

@@ -188,7 +188,7 @@ class Database:
         )
 
     def write(self, runs: list[Run], replace: bool = False) -> None:
-        """Add runs. Without ``replace``, an earlier one at the same point stays unless it failed."""
+        """Add runs. Without ``replace``, an earlier one at the point stays unless it failed."""
         columns = ["value", "error", "duration", "finished"] + ["gradient"] * (self._format > 1)
         names, marks = ", ".join(columns), ", ".join("?" * len(columns))
         statement = f"""INSERT INTO runs (case_id, digest, inputs, {names})

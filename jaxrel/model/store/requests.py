@@ -68,6 +68,12 @@ class Requests:
         counts = {"told": len(runs), "failed": failed, "waiting": waiting}
         return {"method": state.settings["method"], **counts, "state": step}
 
+    def forget_progress(self) -> None:
+        """Drop what was computed from the told values, within the caller's transaction."""
+        self._execute(
+            "UPDATE studies SET result = NULL, checkpoint = NULL WHERE case_id = ?", [self._case]
+        )
+
     def enter(self, state: State, wanted: np.ndarray) -> None:
         """Replace its state and the points that it waits for, in one step."""
         with self._database.transaction():
