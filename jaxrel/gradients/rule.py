@@ -1,5 +1,6 @@
 """The rule that gives a sampled ``log_pf`` its derivative. It costs nothing until one is asked."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from jaxrel.gradients.plan import Budget, make_plan
 from jaxrel.gradients.score import likelihood_ratio, seen_by_score
 from jaxrel.gradients.terms import batches_for
 from jaxrel.model.limit_state import LimitState
+from jaxrel.model.systems import relative_sizes
 from jaxrel.result import Result
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import peek
@@ -82,6 +84,10 @@ def sampled_gradient(
     """The gradient of log pf, by the estimators that ``method`` allows; NaN where they fail."""
     if result.failures is None:
         raise NoDerivativeError(f"{result.method} kept no failure sample to take a derivative from")
+    if 1 < result.failures.components.shape[1] == parameters.limit_state.shown_components:
+        # Between components in unlike units, G would seem to jump where it crosses 0.
+        sizes = relative_sizes(result.failures.components, result.failures.weights != 0)
+        parameters = parameters._replace(fixed=dataclasses.replace(parameters.fixed, sizes=sizes))
     failures = result.failures._replace(x=None, components=None)  # type: ignore[arg-type]
     log_pf, saw_failure = _if_seen(result.log_pf, failures.weights)
     require(

@@ -10,11 +10,8 @@ from jaxrel import options
 from jaxrel.model.limit_state import LimitState, Points
 from jaxrel.model.systems import relative_sizes
 from jaxrel.runtime import progress
-from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import Counted, peek, when
 from jaxrel.runtime.tally import Tally
-
-_relative_sizes = compiled(relative_sizes)
 
 
 @jax.tree_util.register_dataclass
@@ -82,13 +79,13 @@ class CountedLimitState(Counted):
         if limit_state.shown_components < 2 or limit_state.sizes is not None:
             return self
         direction = np.random.default_rng(0).standard_normal(self.dim)
-        u = np.outer([1.0, -1.0], direction / np.linalg.norm(direction))
+        u: Any = np.outer([1.0, -1.0], direction / np.linalg.norm(direction))
 
         def measure(state: tuple[Any, Self]) -> tuple[Any, Self]:
             components, G = state[1].probe(u)
-            return _relative_sizes(components), G
+            return relative_sizes(components, np.ones(len(u), bool)), G
 
-        unmeasured = np.ones(limit_state.shown_components), self
+        unmeasured: tuple[Any, Self] = np.ones(limit_state.shown_components), self
         sizes, G = when(self.can_afford(len(u) + reserved), measure, unmeasured)
         return G.on(dataclasses.replace(limit_state, sizes=sizes))
 

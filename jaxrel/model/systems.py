@@ -9,8 +9,10 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrel import options
+from jaxrel.runtime.compiling import compiled
 
 _MOST_CUT_SETS = 1_024
 
@@ -81,13 +83,14 @@ def combine(system: System, components: Any, xp: Any = jnp) -> Any:
     return components.max(axis=-1) if system == "parallel" else components.min(axis=-1)
 
 
-def relative_sizes(components: jax.Array) -> jax.Array:
-    """Each component's mean magnitude over the rows, as a multiple of the smallest.
+@compiled
+def relative_sizes(components: jax.Array, used: jax.Array | np.ndarray) -> jax.Array:
+    """Each component's mean magnitude over the ``used`` rows, as a multiple of the smallest.
 
     Divided by these, the components keep their signs and lose their units, so that a margin in
     N·mm is not hidden by one in metres.
     """
-    finite = jnp.isfinite(components)
+    finite = jnp.isfinite(components) & used[:, None]
     sizes = jnp.mean(jnp.abs(components), axis=0, where=finite)
     known = sizes > 0
     smallest = jnp.min(sizes, where=known, initial=jnp.inf)
