@@ -1,0 +1,1 @@
+"""Design problems whose optimum is known without jaxrel."""
