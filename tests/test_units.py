@@ -5,6 +5,7 @@ Units are powers of two, which change no digit, so a method that ignores them ma
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,3 +62,53 @@ def test_an_estimate(method):
         assert result.pf == pytest.approx(float(usual.pf), rel=1e-3)
 
     in_other_units()
+
+
+@pytest.mark.parametrize("of_components", [FAR_APART, FAR_APART[::-1]])
+def test_a_derivative(key, of_components):
+    def pf(shift):
+        def g(x):
+            return np.array(of_components) * jnp.array([3.0 + shift - x[0], 2.5 + shift - x[1]])
+
+        problem = rel.Problem(g, [rel.Normal(mean=np.zeros(3), std=1.0)], system="series")
+        return rel.sis(key, problem, gradient="pathwise").pf
+
+    limits = np.array([3.0, 2.5])
+    exact = -stats.norm.pdf(limits) @ stats.norm.cdf(limits[::-1])
+    # Four standard errors of pf.
+    assert jax.grad(pf)(0.0) == pytest.approx(exact, rel=0.1)
+
+
+def designed(method, of_components, of_inputs, of_design):
+    """The least sum of two strengths whose series system has β = 3. One starts at 0, unbounded."""
+    of_design, of_inputs = np.array(of_design), np.array(of_inputs)
+
+    def make_problem(design):
+        inputs = [rel.Normal(mean=(1 + design / of_design) * of_inputs, std=of_inputs)]
+        return rel.Problem(
+            lambda x: np.array(of_components) * x / of_inputs, inputs, system="series"
+        )
+
+    held = rel.Constraint(make_problem, beta=3.0)
+    result = rel.rbdo(
+        jax.random.key(0),
+        lambda design: (design / of_design).sum(),
+        held,
+        np.array([0.0, 3.0]) * of_design,
+        method=method,
+        check=False,
+    )
+    assert result.converged
+    return 1 + np.asarray(result.design) / of_design
+
+
+@pytest.mark.parametrize("method", ["form", "sis", "meta_is"])
+@settings(max_examples=2)
+@given(UNITS, UNITS, UNITS)
+@example(FAR_APART, FAR_APART[::-1], FAR_APART)
+def test_a_design(method, of_components, of_inputs, of_design):
+    strengths = designed(method, of_components, of_inputs, of_design)
+    each = stats.norm.ppf(stats.norm.cdf(3.0) ** 0.5)
+    # Three standard errors of β by the roughest method.
+    assert stats.norm.ppf(stats.norm.cdf(strengths).prod()) == pytest.approx(3.0, abs=0.03)
+    assert strengths.sum() == pytest.approx(2 * each, rel=0.01)

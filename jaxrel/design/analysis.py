@@ -5,7 +5,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -14,40 +14,25 @@ from jaxrel import options
 from jaxrel.active.experiment import wide_size
 from jaxrel.design.budget import Budget
 from jaxrel.design.constraint import Constraint
+from jaxrel.design.index import INACTIVE, NEARLY_CERTAIN, Index
 from jaxrel.design.space import Space
 from jaxrel.errors import ConvergenceWarning
 from jaxrel.gradients.rule import attach_gradient
 from jaxrel.methods.meta_is import meta_is
-from jaxrel.model.counted import CountedLimitState
-from jaxrel.model.limit_state import LimitState, lower
+from jaxrel.model.limit_state import LimitState
 from jaxrel.model.problem import Problem
 from jaxrel.result import Result
 from jaxrel.runtime.compiling import is_staging
 from jaxrel.runtime.tally import Tally
-from jaxrel.search.geometry import generic_directions
 from jaxrel.status import Status
 
-INACTIVE = 1.0
-"""A constraint whose β is this far above its target needs only a rough analysis."""
-CORNELL_POINTS = 32
-"""They give the deviation of g within a fifth, which is enough to show the way."""
+META_IS_CALLS = 5000
+"""The most runs of a check by Meta-IS, unless the user has set a budget."""
 
 # An inactive constraint's pf is a small fraction of its target, which even this error shows.
 _ROUGH_COV = 0.5
-# Below this β, over 93% of a sample fails, and its few safe points give no slope.
-_NEARLY_CERTAIN = -1.5
-# Cornell's index has no noise, so its differences need only clear single precision.
-_CORNELL_STEP = 1e-3
-
-
-class Index(NamedTuple):
-    """The reliability index at a design, with its gradient in x and its standard error."""
-
-    beta: float
-    slope: np.ndarray
-    noise: float
-    guessed: bool = False
-    """The analysis gave no usable β, and this one only shows the way."""
+# How far over its target a pf may be: the optimiser stops within a few errors of it.
+_LEEWAY = 1.05
 
 
 class InvalidDesignError(Exception):
@@ -68,8 +53,6 @@ class Analysis(abc.ABC):
 
     refines: ClassVar[bool] = False
     """Whether a rough β costs less, and the same design may get a better one later."""
-    leeway: ClassVar[float] = 1.05
-    """How far over its target a pf may be: the optimiser stops within a few errors of it."""
 
     @abc.abstractmethod
     def __call__(self, x: np.ndarray, looseness: float) -> Index:
@@ -78,10 +61,11 @@ class Analysis(abc.ABC):
     @abc.abstractmethod
     def _check(self, key: jax.Array, problem: Problem, rough: bool) -> Result: ...
 
-    def check(self, key: jax.Array, x: np.ndarray, index: Index) -> Result:
+    def check(self, key: jax.Array, x: np.ndarray, index: Index, share: float) -> Result:
         """An analysis at x that shares no random number with the optimisation.
 
-        It is rough for an inactive constraint, unless that leaves the target in doubt.
+        It is rough for an inactive constraint, unless that leaves the target in doubt. ``share`` is
+        the constraint's part of the sum of the prices.
         """
         self.budget.reserved = 0.0
         rough = index.beta > self.constraint.beta + INACTIVE
@@ -96,11 +80,11 @@ class Analysis(abc.ABC):
         if check.status == Status.NO_FAILURE and index.beta > self.constraint.beta + INACTIVE:
             return True
         # A sound design is refuted once in 2,000 checks.
-        pf = check.interval(0.999)[0] if check.converged else check.interval()[1]
-        return float(pf) <= self.leeway * self.constraint.pf
+        pf = check.interval(0.999)[0] if self._is_precise(check) else check.interval()[1]
+        return float(pf) <= _LEEWAY * self.constraint.pf
 
-    def learn(self, x: np.ndarray, check: Result, index: Index) -> bool:
-        """Take in a check, and say whether the optimisation should resume."""
+    def learn(self, x: np.ndarray, check: Result, index: Index, errors: float) -> bool:
+        """Take in a check, and say whether the search should resume: if it is ``errors`` off."""
         return False
 
     def problem(self, x: np.ndarray) -> Problem:
@@ -120,7 +104,7 @@ class Analysis(abc.ABC):
 
     def _meta_is(self, key: jax.Array, problem: Problem, rough: bool, **options: Any) -> Result:
         # A rough check gets an initial design and a few steps.
-        usual = 5000 if self.budget.remaining == math.inf else math.inf
+        usual = META_IS_CALLS if self.budget.remaining == math.inf else math.inf
         allowed = self.budget.allow(3 * wide_size(problem.inputs.dim) if rough else usual)
         cov = self._cov(rough)
         return self._run(meta_is, key, problem, target_cov=cov, max_calls=allowed, **options)
@@ -128,16 +112,22 @@ class Analysis(abc.ABC):
     def _cov(self, rough: bool) -> float:
         return max(_ROUGH_COV, self.target_cov) if rough else self.target_cov
 
+    def _is_precise(self, check: Result) -> bool:
+        """One that aimed at more than ``target_cov`` may have run out of calls on the way."""
+        ran_out = check.status == Status.TARGET_NOT_MET
+        return bool(check.converged) or (ran_out and float(check.cov) <= self.target_cov)
+
+    def _reserve_for(self, check: Result) -> None:
+        """Keep calls for another check like that one, while the optimisation resumes."""
+        self.budget.reserved = min(self.budget.remaining / 2, 2.0 * int(check.tally.calls))
+
     def _is_out_of_reach(self, result: Result) -> bool:
         """Whether pf is too small to estimate, and known to be well under the target."""
         return not result.converged and float(result.interval()[1]) < self.constraint.pf / 10
 
     def _is_usable(self, result: Result) -> bool:
-        lowest = min(_NEARLY_CERTAIN, self.constraint.beta - INACTIVE)
+        lowest = min(NEARLY_CERTAIN, self.constraint.beta - INACTIVE)
         return lowest < float(result.beta) < math.inf and float(result.cov) < 1
-
-    def _guess(self, x: np.ndarray, index_at: Callable[[np.ndarray], float]) -> Index:
-        return Index(index_at(x), self.space.differences(index_at, x, _CORNELL_STEP), 0.0, True)
 
 
 def quietly(method: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
@@ -171,22 +161,18 @@ def beta_error(result: Result) -> float:
     return float(result.cov) * mills_ratio(result.log_pf, result.beta)
 
 
-def beta_gradient(result: Result, limit_state_at: Callable[[Any], LimitState], at: Any) -> Any:
+def beta_gradient(
+    result: Result, limit_state_at: Callable[[Any], LimitState], at: Any, budget: Budget
+) -> Any:
     """The gradient of a finished analysis's β in what its limit state was built from."""
-    gradient = jax.grad(lambda at: attach_gradient(result, limit_state_at(at), "auto").log_pf)(at)
+    most = None if budget.remaining == math.inf else budget.allow()
+    uncounted = result._replace(tally=jax.tree.map(np.zeros_like, result.tally))
+
+    def log_pf(at: Any) -> tuple[jax.Array, Tally]:
+        live = attach_gradient(uncounted, limit_state_at(at), "auto", most)
+        return live.log_pf, live.tally
+
+    gradient, tally = jax.grad(log_pf, has_aux=True)(at)
+    budget.count(tally)
     ratio = mills_ratio(result.log_pf, result.beta)
     return jax.tree.map(lambda leaf: -ratio * np.asarray(leaf, np.float64), gradient)
-
-
-def cornell_index(problem: Problem) -> tuple[float, Tally]:
-    """The mean of g over its deviation, at fixed points. It has a slope even where all fail."""
-    limit_state = lower(problem, slopes=False)
-    half = generic_directions(CORNELL_POINTS // 2, limit_state.dim)
-    try:
-        values, G = CountedLimitState.of(limit_state).evaluate(np.vstack([half, -half]))  # type: ignore[arg-type]
-    finally:
-        limit_state.model.release()
-    limit_state.raise_if_halted(G.tally)
-    finite = np.asarray(values, np.float64)[np.isfinite(values)]
-    # With no value at all, the design counts as worse than any other.
-    return float(finite.mean() / (finite.std() or 1.0)) if finite.size else -CORNELL_POINTS, G.tally

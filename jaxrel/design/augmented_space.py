@@ -21,17 +21,17 @@ from jaxrel.active.experiment import Experiment, generator, read_design, wide_de
 from jaxrel.active.learning import Candidates, UFunction
 from jaxrel.active.refinement import Assessment, Refinement
 from jaxrel.design.analysis import (
-    INACTIVE,
     Analysis,
-    Index,
     InvalidDesignError,
     beta_error,
     beta_gradient,
-    cornell_index,
     mills_ratio,
     quietly,
     sis_calls,
 )
+from jaxrel.design.budget import Budget
+from jaxrel.design.cornell import Cornell
+from jaxrel.design.index import INACTIVE, Index
 from jaxrel.design.parameters import limit_state_parameters
 from jaxrel.inputs import Inputs, Normal
 from jaxrel.methods.sis import sis
@@ -46,6 +46,8 @@ from jaxrel.surrogates.learner import Design, Learner, read_surrogate
 
 # In x: the first runs span the first trust region, and later ones only teach a slope.
 _FIRST_SPREAD, _LATER_SPREAD = 0.2, 0.04
+# In x: a fit is a fair guide for half as far again as its runs reach.
+_SURVEY_REACH = 1.5 * _FIRST_SPREAD
 # A batch must be able to cover a few failure regions, and grows so that large fits are few.
 _LEAST_BATCH, _BATCH_SHARE = 3, 1 / 16
 # The next design may need other runs, so no more batches than this are spent on one.
@@ -71,6 +73,7 @@ class AugmentedSpace:
         analysis: Analysis,
         parameters: np.ndarray,
         violation: Callable[[np.ndarray], float] = lambda _: 0.0,
+        x: np.ndarray | None = None,
     ) -> None:
         self._analysis, self._rng, space = analysis, generator(analysis.key), analysis.space
         self.columns, self._violation = parameters & (space.low < space.high), violation
@@ -79,7 +82,7 @@ class AugmentedSpace:
                 f"a surrogate takes at most {MOST_PARAMETERS} design variables that reach g, not "
                 f"{count:,}: describe the design by fewer, or write g so that JAX differentiates it"
             )
-        self.x, self.notes = np.zeros(space.size), analysis.notes
+        self.x, self.notes = np.zeros(space.size) if x is None else x, analysis.notes
         self.first = lower(analysis.problem(self.x))
         self.dim = self.first.dim
         # Distances between runs are measured in the deviations that the start has.
@@ -89,7 +92,9 @@ class AugmentedSpace:
         scale = np.append((high - low) / 2, _FIRST_SPREAD * space.scale[self.columns])
         self.scale = np.where(scale > 0, scale, 1.0)
         self.inputs = Inputs([Normal(mean=self.centre, std=self.scale)])
-        self.runs = [self._initial_design()]
+        self.runs: list[Design] = []
+        self._surveyed: list[np.ndarray] = []
+        self.survey()
 
     def parameters(self, x: np.ndarray) -> np.ndarray:
         return self._analysis.space.values(x)[self.columns]
@@ -102,8 +107,13 @@ class AugmentedSpace:
     def joined(self, runs: Design, x: np.ndarray) -> Design:
         return Design(*self.points(runs.basic, x), runs.value, runs.components)
 
-    def _initial_design(self) -> Design:
-        """Wide in the inputs, with a few runs at each of several designs around the start."""
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the designs of some survey reach as far as x."""
+        return bool(np.any(abs(np.array(self._surveyed) - self.x).max(axis=1) <= _SURVEY_REACH))
+
+    def survey(self) -> None:
+        """Make runs that are wide in the inputs, a few at each of several designs around x."""
         extra = int(self.columns.sum())
         designs = 2 * extra + 1
         size = max(wide_size(self.dim + extra), _LEAST_BATCH * designs)
@@ -111,7 +121,8 @@ class AugmentedSpace:
             self._rng.permutation(wide_design(self._rng, self.dim, size)), designs
         )
         runs = self._run_at(self.x, first)
-        return sum((self._run_at(self._near(_FIRST_SPREAD), u) for u in rest), runs)
+        self.runs.append(sum((self._run_at(self._near(_FIRST_SPREAD), u) for u in rest), runs))
+        self._surveyed.append(self.x)
 
     def offer(self, inputs: Inputs, u: np.ndarray) -> np.ndarray:
         """The candidates for `run`, from standard normal points of the problem at x."""
@@ -182,14 +193,14 @@ class SurrogateAnalysis(Analysis):
         uncertainty = self._refine(inputs, looseness)
         result, share = self._sample, self._failed.sum()
         if self._is_out_of_reach(result):
-            return Index(math.inf, np.zeros(len(x)), 0.0)
+            return Index.idle(len(x))
         cautious = share < _LEAST_FAILED_SHARE
         if not cautious:
             failures = result.failures._replace(weights=self._failed / share)
             log_pf = np.asarray(result.log_pf) + np.log(share)
             result = result._replace(log_pf=log_pf, failures=failures)
         if not self._is_usable(result):
-            return self._guess(x, self._cornell_index)
+            return self._guess(x, looseness)
         noise = math.hypot(beta_error(result), uncertainty / 2)
         return Index(float(result.beta), self._slope(x, result, cautious), noise)
 
@@ -211,16 +222,16 @@ class SurrogateAnalysis(Analysis):
         values = runs.components
         return runs._replace(value=values[:, self._component], components=values[:, :0])
 
-    def learn(self, x: np.ndarray, check: Any, index: Index) -> bool:
+    def learn(self, x: np.ndarray, check: Any, index: Index, errors: float) -> bool:
         target, checked = self.constraint.beta, float(check.beta)
         if not math.isfinite(checked) or min(checked, index.beta) > target + 3 * self._precision:
             return False
-        if abs(checked - index.beta) <= 3 * math.hypot(beta_error(check), index.noise):
+        if abs(checked - index.beta) <= errors * math.hypot(beta_error(check), index.noise):
             return False
         runs = read_design(lower(self.problem(x)), (check.surrogate.x, check.surrogate.y))
         new = ~np.isin(runs.basic[:, 0], self._loop.design.basic[:, 0])
         self._loop.design += self._space.joined(take(runs, new), x)
-        self.budget.reserved = min(self.budget.remaining / 2, 2.0 * int(check.tally.calls))
+        self._reserve_for(check)
         return bool(new.any())
 
     def _check(self, key: jax.Array, problem: Problem, rough: bool) -> Result:
@@ -312,14 +323,23 @@ class SurrogateAnalysis(Analysis):
 
         def g(x: Any) -> jax.Array:
             u = (jnp.concatenate([inputs.basic(x), parameters]) - space.centre) / space.scale
-            at = surrogate._prediction(space.inputs, u[None], 0.0, Calibration())
-            return (at.mean + edge * (at.lower - at.mean))[0]
+            # The level has a system's components on one scale, and with no band it is the mean.
+            return surrogate._prediction(space.inputs, u[None], 0.0, Calibration(edge[0])).level[0]
 
         return Problem(g, inputs)
 
-    def _cornell_index(self, x: np.ndarray) -> float:
-        inputs = self.problem(x).inputs
-        return cornell_index(self._on_surrogate(inputs, self._space.parameters(x), False))[0]
+    def _guess(self, x: np.ndarray, looseness: float) -> Index:
+        """Cornell's index on the surrogate, once runs have shown that it holds around x."""
+        space = self._space
+        if not space.is_surveyed:
+            space.survey()
+            return self(x, looseness)
+
+        def problem_at(x: np.ndarray) -> Problem:
+            return self._on_surrogate(self.problem(x).inputs, space.parameters(x), cautious=False)
+
+        cornell = Cornell(problem_at, self.space, Budget.unlimited())
+        return cornell.guess(x, self.constraint.beta, lambda _: None)
 
     def _slope(self, x: np.ndarray, result: Result, cautious: bool) -> np.ndarray:
         """By autodiff in the inputs' numbers and the parameters of g, and differences of the first.
@@ -340,5 +360,5 @@ class SurrogateAnalysis(Analysis):
         rates = np.split(self.space.differences(numbers, x), ends)
         rates.append(np.diag(self.space.scale)[columns])
         moving = {i: leaf for i, leaf in enumerate([*leaves, parameters]) if rates[i].any()}
-        gradient = beta_gradient(result, limit_state_at, moving)
+        gradient = beta_gradient(result, limit_state_at, moving, Budget.unlimited())
         return sum((gradient[i].ravel() @ rates[i] for i in moving), np.zeros(len(x)))

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from jaxrel import options
-from jaxrel.design.analysis import Analysis, Index, InvalidDesignError, require_eager
+from jaxrel.design.analysis import Analysis, InvalidDesignError, require_eager
 from jaxrel.design.anywhere import SurrogateAnywhere
 from jaxrel.design.budget import Budget, BudgetSpentError
+from jaxrel.design.by_sis import SisAnalysis
 from jaxrel.design.constraint import family_of
-from jaxrel.design.double_loop import SisAnalysis
+from jaxrel.design.index import Index
 from jaxrel.design.space import Space
 from jaxrel.errors import ConvergenceWarning, warn
 from jaxrel.model.base import ExternalModel

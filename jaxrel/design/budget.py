@@ -3,9 +3,13 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.gradients.attachment import freeze
+from jaxrel.model.counted import CountedLimitState
+from jaxrel.model.limit_state import Points, lower
+from jaxrel.model.problem import Problem
 from jaxrel.runtime.tally import Tally
 
 # The check is one analysis among several, but the most precise.
@@ -28,6 +32,11 @@ class Budget:
         self.is_checked = check
         self.reserved = _CHECK_SHARE * max_calls if max_calls and check else 0.0
 
+    @classmethod
+    def unlimited(cls) -> "Budget":
+        """For calls that cost nothing, as a surrogate's, or that are only to be added up."""
+        return cls(None, check=False)
+
     @property
     def remaining(self) -> float:
         """The calls left, less those reserved."""
@@ -43,6 +52,18 @@ class Budget:
         tally = jax.tree.map(np.asarray, freeze(tally))
         own = self.tally.add(tally.calls, tally.reused, tally.gradients)
         self.tally = own._replace(nans=own.nans + tally.nans)
+
+    def points_of(self, problem: Problem, u: np.ndarray) -> Points:
+        """G at standard normal points, counted."""
+        self.require(len(u))
+        limit_state = lower(problem, slopes=False)
+        try:
+            points, G = CountedLimitState.of(limit_state).observe(jnp.asarray(u, float))
+        finally:
+            limit_state.model.release()
+        self.count(G.tally)
+        limit_state.raise_if_halted(G.tally)
+        return points
 
     def require(self, calls: float) -> None:
         """Stop the optimisation unless that many calls are left."""

@@ -11,7 +11,10 @@ from jaxrel import options
 from jaxrel.model.black_box.box import at_design
 from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
+from jaxrel.model.recognition import recognise
 from jaxrel.model.restated import restate
+from jaxrel.model.systems import System
+from jaxrel.surrogates.learner import MOST_COMPONENTS
 
 # Φ(−12) = 2e-33 is still a normal number in single precision.
 LARGEST_BETA = 12.0
@@ -126,6 +129,34 @@ class Member(Constraint):
         # As an array the index is data, and all the members are one program.
         chosen = np.array([self._component])
         return restate(alone, lambda values: values[..., chosen])
+
+
+class Recognised(Constraint):
+    """A constraint whose formula is a minimum or a maximum, as the system of its terms.
+
+    Sampling and surrogates then put the terms on one scale, and no mode masks another.
+    """
+
+    def __init__(self, plain: Constraint, system: System, count: int) -> None:
+        super().__init__(plain.make_problem, plain.beta)
+        self._plain, self._system, self._count = plain, system, count
+
+    @classmethod
+    def of(cls, plain: Constraint, design: object) -> Constraint:
+        """``plain`` itself, if its formula shows no system that a surrogate could take."""
+        found = recognise(lower(plain.problem(design)))
+        count = found.model.n_components
+        fits = found.recognised is not None and count <= MOST_COMPONENTS
+        return cls(plain, found.system, count) if fits else plain
+
+    def problem(self, design: Any) -> Problem:
+        plain = lower(self._plain.problem(design))
+        found = recognise(plain)
+        if (found.system, found.model.n_components) == (self._system, self._count):
+            return restate(found, lambda terms: terms)
+        # A factor has changed its sign. Copies of g make the same system.
+        same = dataclasses.replace(plain, system=self._system)
+        return restate(same, lambda value: value.repeat(self._count, axis=-1))
 
 
 class Objective:

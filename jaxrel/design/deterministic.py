@@ -24,6 +24,10 @@ _MOST_SLOPES = 2**26
 _INDEX_STEP = 3e-4
 
 
+class NotFiniteError(ValueError):
+    """The cost or a deterministic constraint has no value at a design."""
+
+
 class Values(NamedTuple):
     """The cost and the margins, which must not be negative, with their slopes in x."""
 
@@ -88,7 +92,7 @@ class Smooth:
     def _finite(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():
             what = "NaN" if np.isnan(values).any() else "infinite"
-            raise ValueError(
+            raise NotFiniteError(
                 f"{self.name} is {what} at the design {self._space.describe(x)}: mend it, or "
                 "narrow the bounds"
             )

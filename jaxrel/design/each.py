@@ -1,16 +1,15 @@
 """FORM on every component of a limit state at once, in one program."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel.design.analysis import Index
 from jaxrel.design.budget import Budget
-from jaxrel.design.double_loop import FormAnalysis, form_noise
+from jaxrel.design.by_form import FormAnalysis, form_noise
+from jaxrel.design.index import Index
 from jaxrel.design.response import Response
 from jaxrel.design.space import Space
 from jaxrel.gradients.autodiff import map_in_blocks
@@ -46,9 +45,9 @@ class FormBatch:
         self._budget.count(tally)
         self._last_cost, slopes = int(tally.calls), self._space.slopes(gradients, (count,))
         sound = (codes == Status.CONVERGED) & np.isfinite(beta + slopes.sum(axis=1))
-        idle = Index(math.inf, np.zeros(len(x)), 0.0)
+        idle = Index.idle(len(x))
         return [
-            Index(float(beta[i]), slopes[i], form_noise(True, scatter[i]))
+            Index(float(beta[i]), slopes[i], form_noise(True, scatter[i]), by_form=True)
             if sound[i]
             else (idle if codes[i] == Status.NO_FAILURE else None)
             for i in range(count)
@@ -73,13 +72,17 @@ def _search(response: Response, design: Any, max_calls: Any, look_around: bool) 
 
 @dataclasses.dataclass
 class BatchedForm(FormAnalysis):
-    """One component of a batch. It goes alone where that fails, or once a check refutes it."""
+    """One component of a batch. It goes alone where that fails, or if it has other modes."""
 
     batch: FormBatch = dataclasses.field(kw_only=True)
 
-    def __call__(self, x: np.ndarray, looseness: float) -> Index:
+    def _shows_modes(self) -> bool:
+        """Leaving the batch costs too much to do before a check has asked for it."""
+        return False
+
+    def _unshifted(self, x: np.ndarray) -> Index:
         component = self.constraint._component or 0
         if component == 0:
             self.problem(x)  # make_problem may refuse plain numbers that it cannot see when traced.
-        shared = None if self.look_around else self.batch.at(x)[component]
-        return shared or super().__call__(x, looseness)
+        shared = None if self._seeks_modes else self.batch.at(x)[component]
+        return shared or super()._unshifted(x)

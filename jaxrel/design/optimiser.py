@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel.design.analysis import Index
 from jaxrel.design.deterministic import Values
+from jaxrel.design.index import Index
 
 MET = 1e-6
 """A step's subproblem meets a constraint no more closely."""
@@ -35,6 +35,12 @@ class Iterate(NamedTuple):
     def guesses(self) -> int:
         """How many of the indices only show the way."""
         return sum(index.guessed for index in self.indices)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether a constraint is unmet and its guess has no slope, as where runs give no value."""
+        rows = zip(self.indices, self.margins, strict=False)
+        return any(i.guessed and margin < 0 and not i.slope.any() for i, margin in rows)
 
     @property
     def is_feasible(self) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.design.analysis import Index
-from jaxrel.design.double_loop import SisAnalysis
+from jaxrel.design.by_sis import SisAnalysis
+from jaxrel.design.index import Index
 from jaxrel.design.parameters import traced_limit_state
 from jaxrel.result import Result
 
@@ -15,7 +15,7 @@ from jaxrel.result import Result
 class OwnAnalysis(SisAnalysis):
     """By ``Constraint(analysis=)`` and its ``jax.grad``, and checked by it with another key."""
 
-    def check(self, key: jax.Array, x: np.ndarray, index: Index) -> Result:
+    def check(self, key: jax.Array, x: np.ndarray, index: Index, share: float) -> Result:
         return self._answer(key, self.problem(x), self.space.design(x))
 
     def _at(self, x: np.ndarray) -> Result:

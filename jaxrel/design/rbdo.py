@@ -1,6 +1,6 @@
 """Reliability-based design optimisation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,12 +10,15 @@ from jaxrel import options
 from jaxrel.design.analysis import Analysis, InvalidDesignError
 from jaxrel.design.asymptotes import MovingAsymptotes
 from jaxrel.design.budget import Budget, BudgetSpentError
-from jaxrel.design.constraint import LARGEST_BETA, Constraint, Objective
+from jaxrel.design.checks import optimise_and_check
+from jaxrel.design.constraint import Constraint, Objective
 from jaxrel.design.deterministic import Deterministic, Smooth
-from jaxrel.design.methods import analyses_of, read_method
+from jaxrel.design.methods import Choices, analyses_of, read_method
 from jaxrel.design.optimiser import Iterate, Optimiser
 from jaxrel.design.quadratic import MOST_VARIABLES, SequentialQuadratic
+from jaxrel.design.restarts import Restarts
 from jaxrel.design.result import DesignHistory, DesignResult
+from jaxrel.design.scales import measure_scales
 from jaxrel.design.space import Space
 from jaxrel.design.trust_region import TrustRegion
 from jaxrel.errors import ConvergenceWarning, warn
@@ -25,11 +28,6 @@ from jaxrel.runtime.compiling import is_staging
 from jaxrel.runtime.progress import shows_progress, update
 from jaxrel.status import Status
 
-# At β = 3 these are errors of 0.015, 0.003 and 0.01 in β: small beside FORM's own error, as small
-# as a cheap g allows, and what an expensive one can afford.
-_DEFAULT_COV = {"form": 0.05, "sis": 0.01, "meta_is": 0.03}
-# Each new check is another chance for a wrong design to pass by luck.
-_MOST_CHECKS = 3
 # SQP learns a Hessian in about as many steps as it has rows, and its work grows with their cube.
 _FEW_VARIABLES, _FEW_TARGETS = 16, 100
 _OPTIMISERS = {"sqp": SequentialQuadratic(), "mma": MovingAsymptotes()}
@@ -55,9 +53,10 @@ def rbdo(
     """Minimise cost(d) subject to βᵢ(d) ≥ targetᵢ, hⱼ(d) ≥ 0 and bounds on d.
 
     It finds a local optimum, by a trust-region method on each β and its gradient. Every design is
-    analysed with the same random numbers, and the optimum once more with new ones. The surrogate
-    over inputs and design follows Dubourg and Sudret, "Meta-model-based importance sampling for
-    reliability sensitivity analysis".
+    analysed with the same random numbers, and the optimum once more with new ones. Where that check
+    shows an error in FORM's β, it is corrected and the search goes on. The surrogate over inputs
+    and design follows Dubourg and Sudret, "Meta-model-based importance sampling for reliability
+    sensitivity analysis".
 
     Args:
         key: A JAX random key.
@@ -68,12 +67,12 @@ def rbdo(
         bounds: ``(low, high)``, each a number, None or shaped like ``start``. For a dict design,
             also a dict of such pairs.
         method: ``"form"``, ``"sis"``, or ``"meta_is"`` for an expensive limit state. The default
-            is ``"form"``, unless an input is discrete or has atoms.
-        target_cov: The precision of each sampled pf: 0.01 for ``"sis"``, 0.03 for ``"meta_is"``
-            and 0.05 for the check of ``"form"``.
+            is ``"form"``, with sampling where that fails or an input is discrete or has atoms.
+        target_cov: The precision of each sampled pf: 0.01 for ``"sis"``, 0.03 for ``"meta_is"``,
+            and from 0.01 to 0.05 for the check of ``"form"``, by what it means for the cost.
         max_calls: The most evaluations of each limit state, its check included.
         max_iterations: The most steps tried.
-        check: Analyse each constraint independently at the optimum.
+        check: Analyse each constraint independently at the optimum, and correct FORM by it.
         optimiser: ``"sqp"``, ``"mma"`` for the method of moving asymptotes, or a
             ``parts.Optimiser``. The default is ``"sqp"`` up to 16 design variables and 100 targets.
         progress: Show a line of progress.
@@ -95,20 +94,22 @@ def rbdo(
             "rbdo is a loop on the host, and cannot run under jit, vmap or grad; for a compiled "
             "loop, use Optax on jax.grad"
         )
-    budget = None if max_calls is None else options.count("max_calls", max_calls)
+    most_calls = None if max_calls is None else options.count("max_calls", max_calls)
     rounds = options.count("max_iterations", max_iterations, most=100_000)
     space = Space(start, bounds)
     probabilistic, limits = _read_constraints(constraints, space)
     cost, families = (cost.cost, cost._families) if isinstance(cost, Objective) else (cost, [])
     if not callable(cost):
         raise TypeError(f"cost must be a function of the design, not {type(cost).__name__}")
-    members = [own._members(space.design(np.zeros(space.size))) for own in probabilistic]
+    origin = np.zeros(space.size)
+    members = [own._members(space.design(origin)) for own in probabilistic]
     targets = [member.beta for own in members for member in own]
-    fixed = Deterministic(Smooth("cost", cost, space, len(families)), limits, space, targets)
-    method = read_method(method, probabilistic + families, space)
-    if target_cov is not None and method == "form" and not check:
+    price = Smooth("cost", cost, space, len(families))
+    chosen = read_method(method, probabilistic + families, space)
+    if target_cov is not None and chosen == "form" and not check:
         raise ValueError("target_cov sets the precision of sampling, and this call samples nothing")
-    cov = _DEFAULT_COV[method] if target_cov is None else options.positive("target_cov", target_cov)
+    cov = None if target_cov is None else options.positive("target_cov", target_cov)
+    choices = Choices(chosen, method is not None, cov)
     reserve = _OPTIMISERS["sqp"] if optimiser is None and space.size <= MOST_VARIABLES else None
     optimiser = _read_optimiser(optimiser, space.size, len(targets))
     search_key, check_key = jax.random.split(key)
@@ -118,17 +119,25 @@ def rbdo(
         update(progress, iterate.calls, cost=iterate.cost, margin=margin)
 
     try:
+        budgets = [Budget(most_calls, check) for _ in probabilistic + families]
+        space.rescale(measure_scales(space, [*zip(probabilistic + families, budgets, strict=True)]))
+        fixed = Deterministic(price, limits, space, targets)
         analyses: list[Analysis] = []
         for i, own in enumerate(members + [[family] for family in families]):
-            common = (jax.random.fold_in(search_key, i), own, space, cov, Budget(budget, check))
-            analyses += analyses_of(method, *common, fixed.violation, has_target=i < len(members))
-        search = TrustRegion(fixed, analyses, optimiser, show, reserve)
-        status, checks = _optimise(check_key, search, analyses, fixed, rounds, check)
+            own_key, has_target = jax.random.fold_in(search_key, i), i < len(members)
+            shared = space, budgets[i], fixed.violation
+            analyses += analyses_of(choices, own_key, own, *shared, has_target, origin)
+        search = TrustRegion(fixed, analyses, optimiser, show, rounds, reserve)
+        restarts = Restarts(search)
+        if check:
+            status, checks = optimise_and_check(check_key, search, restarts)
+        else:
+            status, checks = restarts.run(origin), []
     except BudgetSpentError:
         raise ValueError("max_calls is too small for even the first analysis") from None
     except InvalidDesignError as refusal:
         raise refusal.__cause__ from None  # type: ignore[misc]
-    result = _result(f"rbdo ({method})", status, search, analyses, checks, fixed)
+    result = _result(f"rbdo ({chosen})", status, search, checks, restarts.notes)
     if status != Status.CONVERGED:
         warn(f"rbdo: {result.message}", ConvergenceWarning)
     return result
@@ -160,54 +169,15 @@ def _read_constraints(constraints: Any, space: Space) -> tuple[list[Constraint],
     return probabilistic, limits
 
 
-def _optimise(
-    key: jax.Array,
-    search: TrustRegion,
-    analyses: Sequence[Analysis],
-    fixed: Deterministic,
-    max_iterations: int,
-    check: bool,
-) -> tuple[Status, list[Result]]:
-    """Optimise and check; an analysis that a check corrects gets another turn, and a new check."""
-    x = np.zeros(fixed.space.size)
-    for left in reversed(range(_MOST_CHECKS)):
-        status = search.run(x, max_iterations)
-        x, indices = search.path[-1].x, search.path[-1].indices
-        if not check:
-            return status, []
-        # The pf in the cost is checked as if the value found were its target.
-        for analysis, index in list(zip(analyses, indices, strict=True))[len(fixed.targets) :]:
-            claimed = np.clip(index.beta, -LARGEST_BETA, LARGEST_BETA)
-            analysis.constraint = Constraint(analysis.constraint.make_problem, claimed)
-        keys = jax.random.split(jax.random.fold_in(key, left), len(analyses))
-        try:
-            checks = [a.check(k, x, i) for a, k, i in zip(analyses, keys, indices, strict=True)]
-        except BudgetSpentError:
-            return Status.TARGET_NOT_MET, []
-        found = list(zip(analyses, checks, indices, strict=True))
-        if not left or status == Status.TARGET_NOT_MET:
-            break
-        # Every analysis is to learn, so the list is made whole.
-        learnt = [analysis.learn(x, check, index) for analysis, check, index in found]
-        if not any(learnt):
-            break
-    confirmed = all(analysis.confirms(check, index) for analysis, check, index in found)
-    return Status.CHECK_FAILED if status == Status.CONVERGED and not confirmed else status, checks
-
-
 def _result(
-    method: str,
-    status: Status,
-    search: TrustRegion,
-    analyses: Sequence[Analysis],
-    checks: list[Result],
-    fixed: Deterministic,
+    method: str, status: Status, search: TrustRegion, checks: list[Result], remarks: list[str]
 ) -> DesignResult:
+    analyses, fixed = search.analyses, search.fixed
     path, budgets = search.path, search.budgets
     costs = np.array([iterate.cost for iterate in path])
     betas = np.array([[index.beta for index in iterate.indices] for iterate in path])
     designs, calls = np.array([i.x for i in path]), np.array([i.calls for i in path])
-    total = Budget(None, False)
+    total = Budget.unlimited()
     for budget in budgets:
         total.count(budget.tally)
     figures = {
@@ -229,6 +199,6 @@ def _result(
         method=method,
         design=fixed.space.design(designs[-1]),
         checks=tuple(checks),
-        notes=(*fixed.notes, *notes),
+        notes=(*fixed.notes, *remarks, *notes),
         **jax.device_put(figures),
     )

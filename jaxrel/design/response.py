@@ -26,6 +26,8 @@ class Response(eqx.Module):
     dim: int = eqx.field(static=True)
     block: int = eqx.field(static=True)
     on_nan: str = eqx.field(static=True)
+    sizes: jax.Array | np.ndarray
+    """What the components of a system are divided by, before they are combined."""
     chosen: Any = 0
 
     @classmethod
@@ -35,18 +37,19 @@ class Response(eqx.Module):
         if first.needs_host or first.inputs.steps:
             return None
 
-        def values(design: Any, u: jax.Array) -> jax.Array:
-            G = traced_limit_state(constraint, design)
+        def values(design: Any, u: jax.Array, sizes: jax.Array) -> jax.Array:
+            G = dataclasses.replace(traced_limit_state(constraint, design), sizes=sizes)
             return G.components(u) if constraint.each else G(u)[None]
 
+        origin, sizes = np.zeros(first.dim), np.ones(first.model.n_components)
         try:
-            function = trace(values, design, origin := np.zeros(first.dim))
+            function = trace(values, design, origin, sizes)
         except NoDerivativeError:  # The analysis that takes its place tells of it.
             return None
-        gradients = jax.vmap(jax.grad(lambda *at: function(*at)[0], (0, 1)), (None, 0))
+        gradients = jax.vmap(jax.grad(lambda *at: function(*at, sizes)[0], (0, 1)), (None, 0))
         if not traces(gradients, design, np.stack([origin] * 2)):
             return None
-        return cls(function, first.dim, block_size(first), first.on_nan)
+        return cls(function, first.dim, block_size(first), first.on_nan, sizes)
 
     @property
     def n_components(self) -> int:
@@ -62,7 +65,7 @@ class Response(eqx.Module):
         return lower(Problem(lambda u: self(design, u), inputs, None, None, self.on_nan))
 
     def __call__(self, design: Any, u: jax.Array) -> jax.Array:
-        return self.function(design, u)[self.chosen]
+        return self.function(design, u, self.sizes)[self.chosen]
 
     @compiled
     def distances(self, design: Any, u: Any, weights: Any) -> tuple[jax.Array, Any]:

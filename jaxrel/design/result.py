@@ -18,8 +18,9 @@ _MESSAGES = {
         "or max_calls, or give bounds"
     ),
     Status.STALLED: (
-        "the constraints leave the optimiser no room to move, as a curved equality does, so this "
-        "design may not be the best: eliminate a variable, or use optimiser='sqp'"
+        "the conditions of an optimum do not hold here, and the optimiser has no room to move: "
+        "beta or the cost may jump, a variable may move in steps, or a curved equality may hold "
+        "'mma' fast. See notes, and smooth the problem or try another start or optimiser"
     ),
     Status.SEARCH_FAILED: (
         "a constraint could not be analysed at this design, so its beta is a rough guess: try "
@@ -48,7 +49,7 @@ class DesignResult(Outcome):
     design: Any
     cost: jax.Array
     beta: jax.Array
-    """As the optimiser's method gives it; infinite where no failure could be found."""
+    """The method's, with any correction by a check; infinite where no failure could be found."""
     target: jax.Array
     checks: tuple[Result, ...]
     """An independent estimate of each constraint at the design; empty with ``check=False``."""

@@ -1,8 +1,9 @@
 """A design of any shape as a vector of numbers near 1."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ import numpy as np
 # The history keeps every design, which at this size is 8 MB a step.
 MAX_VARIABLES = 1_000_000
 _VALUES_SHOWN = 20
+# In x. With no bound, a variable is sought from a tenth of its start to ten times it.
+_SPAN_INWARD, _SPAN_OUTWARD = 0.45, 4.5
 
 
 class Space:
@@ -35,9 +38,15 @@ class Space:
         bounded = np.isfinite(width) & (width > 0)
         width = np.where(bounded, width, 1.0)
         fitted = np.where(size > 0, np.clip(size, width / 100, width), width)
-        self.scale = np.where(bounded, fitted, np.where(size > 0, size, 1.0))
+        self.lacks_scale = (size == 0) & np.isinf(high - low)
+        """The variables of which neither the start nor the bounds give the size."""
         self._limits = low, high
-        self.low, self.high = (low - self._start) / self.scale, (high - self._start) / self.scale
+        self.rescale(np.where(bounded, fitted, np.where(size > 0, size, 1.0)))
+
+    def rescale(self, scale: np.ndarray) -> None:
+        """Set the unit of each x, before any x but 0 is in use."""
+        self.scale = scale
+        self.low, self.high = ((limit - self._start) / scale for limit in self._limits)
 
     @property
     def size(self) -> int:
@@ -48,6 +57,30 @@ class Space:
     def leaf_of(self) -> np.ndarray:
         """For each variable, the leaf of the design that holds it."""
         return np.repeat(np.arange(len(self._shapes)), [math.prod(s) for s in self._shapes])
+
+    @property
+    def span(self) -> tuple[np.ndarray, np.ndarray]:
+        """Finite ends for each variable, between which to look for other designs."""
+        below = np.where(self._start > 0, _SPAN_INWARD, _SPAN_OUTWARD)
+        above = np.where(self._start < 0, _SPAN_INWARD, _SPAN_OUTWARD)
+        low = np.where(np.isfinite(self.low), self.low, -below)
+        return low, np.where(np.isfinite(self.high), self.high, above)
+
+    def around(self, x: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """The box of that radius about x, within the bounds."""
+        return np.maximum(self.low, x - radius), np.minimum(self.high, x + radius)
+
+    def holding(self, x: np.ndarray, held: np.ndarray) -> Self:
+        """The same space, with the variables that are ``held`` bound to their values at x."""
+        narrowed = copy.copy(self)
+        narrowed.low, narrowed.high = np.where(held, x, self.low), np.where(held, x, self.high)
+        return narrowed
+
+    def names(self, chosen: np.ndarray) -> str:
+        """The variables of a mask, for a message."""
+        rows = np.flatnonzero(chosen)
+        shown = ", ".join(f"design{self._place(i)}" for i in rows[:_VALUES_SHOWN])
+        return shown + ", ..." * (len(rows) > _VALUES_SHOWN)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """The design's numbers at x, which rounding never takes past a bound."""
@@ -127,12 +160,15 @@ class Space:
         if holds.all():
             return
         i = int(np.argmin(holds))
+        limits = f", outside [{bounds[0][i]:g}, {bounds[1][i]:g}]" if bounds else ""
+        raise ValueError(f"{demand}: see start{self._place(i)} = {self._start[i]:g}{limits}")
+
+    def _place(self, i: int) -> str:
+        """The subscripts that lead to a variable."""
         paths = jax.tree.flatten_with_path(self._tree(self._start))[0]
         leaf = self.leaf_of[i]
         index = np.unravel_index(i - np.argmax(self.leaf_of == leaf), self._shapes[leaf])
-        place = jax.tree_util.keystr(paths[leaf][0]) + "".join(f"[{j}]" for j in index)
-        limits = f", outside [{bounds[0][i]:g}, {bounds[1][i]:g}]" if bounds else ""
-        raise ValueError(f"{demand}: see start{place} = {self._start[i]:g}{limits}")
+        return jax.tree_util.keystr(paths[leaf][0]) + "".join(f"[{j}]" for j in index)
 
 
 def _ends(pair: Any) -> tuple[Any, Any]:

@@ -13,14 +13,16 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxrel.active.experiment import generator
-from jaxrel.design.analysis import Index, mills_ratio
-from jaxrel.design.double_loop import SisAnalysis
+from jaxrel.design.analysis import mills_ratio
+from jaxrel.design.by_sis import SisAnalysis
+from jaxrel.design.index import Index
 from jaxrel.design.response import Response, standard_inputs
 from jaxrel.gradients.attachment import require
 from jaxrel.gradients.autodiff import gradients_at
 from jaxrel.gradients.pathwise import boundary_terms
 from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
+from jaxrel.model.systems import relative_sizes
 from jaxrel.result import Result
 from jaxrel.sampling.kmeans import cluster_centres
 from jaxrel.surrogates.base import Calibration
@@ -72,8 +74,13 @@ class MetaIsAnalysis(SisAnalysis):
         surrogate, inputs = result.surrogate, result.surrogate.inputs
 
         def mean(u: jax.Array) -> jax.Array:
-            return surrogate._prediction(inputs, u[None], 0.0, Calibration()).mean[0]
+            # The level has a system's components on one scale, and with no band it is the mean.
+            return surrogate._prediction(inputs, u[None], 0.0, Calibration(0.0)).level[0]
 
+        components, weighted = result.failures.components, result.failures.weights != 0
+        if components.shape[1] == len(self.response.sizes):
+            sizes = relative_sizes(components, weighted)
+            self.response = dataclasses.replace(self.response, sizes=sizes)
         predicted = lower(Problem(mean, standard_inputs(inputs.dim)))
         terms = jax.device_get(boundary_terms(predicted, result.failures._replace(x=None)))
         used = terms.coefficients != 0

@@ -7,7 +7,7 @@ import jaxrel as rel
 from benchmarks.large_designs import BAR_BETA, braced_truss, sampled_betas, stepped_bar
 from jaxrel.design.augmented_space import AugmentedSpace
 from jaxrel.design.budget import Budget
-from jaxrel.design.double_loop import SisAnalysis
+from jaxrel.design.by_sis import SisAnalysis
 from jaxrel.design.space import Space
 
 SECTIONS, BOUNDS = 2000, (0.5, 20.0)

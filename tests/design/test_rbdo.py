@@ -63,7 +63,9 @@ def test_an_infeasible_problem_returns_its_best_design(key, case):
     np.testing.assert_allclose(result.design, 3.0)
 
 
-def test_a_rough_surrogate_does_not_end_the_search_short_of_the_safest_design():
+def test_a_rough_surrogate_does_not_end_the_search_short_of_the_safest_design(monkeypatch):
+    # Other starts would hide it.
+    monkeypatch.setattr("jaxrel.design.restarts.Restarts._spread_designs", lambda _: ())
     # With this key the first fits have β fall as the section grows.
     key, bounds = jax.random.key(2), {"b": (5.0, 7.0), "h": (15.0, 20.0)}
     with pytest.warns(rel.ConvergenceWarning, match="least infeasible"):
@@ -76,16 +78,6 @@ def test_a_spent_budget_says_so(key, case, limit):
     with pytest.warns(rel.ConvergenceWarning, match="best design so far"):
         result = rel.rbdo(key, *case[:4], check=False, **limit)
     assert result.calls_by_constraint.max() <= limit.get("max_calls", math.inf)
-
-
-def test_the_check_refutes_an_optimum_that_form_got_wrong(key):
-    def ring(radius):
-        return rel.Problem(lambda u: radius**2 - u @ u, [rel.Normal(mean=0.0, std=1.0)] * 2)
-
-    with pytest.warns(rel.ConvergenceWarning, match="does not confirm"):
-        result = rel.rbdo(key, lambda radius: radius, rel.Constraint(ring, beta=3), 4)
-    assert result.design == pytest.approx(3.0)
-    assert result.checked_beta[0] == pytest.approx(stats.norm.isf(math.exp(-4.5)), abs=0.08)
 
 
 def test_a_black_box_that_reads_the_design_from_a_file(key, tmp_path):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.design.analysis import Index
 from jaxrel.design.budget import Budget
 from jaxrel.design.deterministic import Deterministic, Smooth
+from jaxrel.design.index import Index
 from jaxrel.design.space import Space
 from jaxrel.design.trust_region import TrustRegion
 from jaxrel.parts import MovingAsymptotes, SequentialQuadratic
@@ -27,6 +27,6 @@ def test_noise_does_not_make_a_feasible_problem_infeasible(optimiser):
     space = Space(0.0, (0.0, 1.0))
     fixed = Deterministic(Smooth("cost", lambda d: d, space), [], space, [3.0])
     for seed in range(60):
-        search = TrustRegion(fixed, [NoisyAnalysis(seed)], optimiser, lambda _: None)
-        assert search.run(np.zeros(1), 100) == rel.Status.CONVERGED
+        search = TrustRegion(fixed, [NoisyAnalysis(seed)], optimiser, lambda _: None, 100)
+        assert search.run(np.zeros(1)) == rel.Status.CONVERGED
         assert search.path[-1].x[0] == pytest.approx(0.3, abs=0.01)
