@@ -89,9 +89,11 @@ def store_rows(directory: Path, filled: int, runs: int) -> Iterator[list]:
     seeds = itertools.count()
     for size in (0, filled):
         if size:
-            milliseconds(rel.BlackBox(first, vectorized=True, store=path), size, next(seeds), size)
+            milliseconds(
+                rel.BlackBox(first, vectorized=True, store=path, tag="1"), size, next(seeds), size
+            )
         for batch in (1, 8, 200):
-            seed, stored = next(seeds), rel.BlackBox(first, store=path)
+            seed, stored = next(seeds), rel.BlackBox(first, store=path, tag="1")
             bare = milliseconds(rel.BlackBox(first), batch, seed)
             saving, reusing = (milliseconds(stored, batch, seed) for _ in range(2))
             yield [size, batch, bare, saving - bare, reusing]

@@ -58,20 +58,18 @@ class ResultsFile:
 
     def __init__(self, path: str, table: Table, columns: Columns, asked: Asked) -> None:
         self._path, self._table, self._columns, self._asked = path, table, columns, asked
-        for name in ("id", *columns.values):
-            if name not in table:
-                known = ", ".join(map(repr, table))
-                raise ValueError(f"{path} has no column {name!r}: it has {known}")
+        self._id, *self._values = map(self._required, ["id", *columns.values])
         row_of = {number: row for row, number in enumerate(asked.ids.tolist())}
-        for index, number in enumerate(table["id"]):
+        for index, number in enumerate(table[self._id]):
             if number not in row_of:
-                raise self._refusal(index, f"no point has the id {table.cells['id'][index]:.60}")
-        self._points = asked.points[[row_of[number] for number in table["id"]]]
+                written = table.cells[self._id][index] or "that is left empty"
+                raise self._refusal(index, f"no point has the id {written:.60}")
+        self._points = asked.points[[row_of[number] for number in table[self._id]]]
         self._check_coordinates()
 
     def read(self) -> tuple[Told, list[int]]:
         """The runs that have ended, and the file's rows that lack a value."""
-        names, table = self._columns.values, self._table
+        names, table = self._values, self._table
         ended = np.all([self._has_ended(name) for name in names], axis=0)
         values = np.column_stack([table[name] for name in names])
         rounding = np.column_stack([self._rounding(name) for name in names])
@@ -105,7 +103,7 @@ class ResultsFile:
         """Each coordinate in the file, under its own name or another, must be that of its id."""
         table, columns = self._table, self._columns
         found = [self._named(name) for name in columns.coordinates]
-        others = [name for name in table if name not in ("id", *columns.values, *found)]
+        others = [name for name in table if name not in (self._id, *self._values, *found)]
         others = [name for name in others if np.isfinite(table[name]).any()]
         unchecked = []
         for axis, name in enumerate(found):
@@ -129,9 +127,20 @@ class ResultsFile:
                 UserWarning,
             )
 
+    def _required(self, name: str) -> str:
+        if (found := self._named(name)) is None:
+            known = ", ".join(map(repr, self._table))
+            raise ValueError(f"{self._path} has no column {name!r}: it has {known}")
+        return found
+
     def _named(self, name: str) -> str | None:
-        """A spreadsheet may drop the apostrophe that kept a name text."""
-        return next((own for own in (name, name.removeprefix("'")) if own in self._table), None)
+        """The file's name for a column, which may have lost its apostrophe or changed its case."""
+        if name in self._table:
+            return name
+        ours = {"id", *self._columns.coordinates, *self._columns.values}
+        wanted = name.removeprefix("'").casefold()
+        alike = [own for own in self._table if own.casefold() == wanted and own not in ours]
+        return alike[0] if len(alike) == 1 else None
 
     def _holds(self, name: str, axis: int) -> bool:
         """Whether each number of a column is that coordinate of some point that was asked for."""

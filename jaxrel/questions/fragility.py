@@ -13,6 +13,7 @@ from jaxrel.design.anywhere import SurrogateAnywhere
 from jaxrel.design.constraint import Constraint, family_of
 from jaxrel.design.space import Space
 from jaxrel.gradients.attachment import freeze
+from jaxrel.model.black_box.box import over_many_designs
 from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.restated import Relay, restate, uses_surrogate
 from jaxrel.questions.account import Account
@@ -22,6 +23,7 @@ from jaxrel.sampling.goal import DEFAULT_TARGET
 
 
 @shows_progress
+@over_many_designs()
 def fragility(
     key: jax.Array,
     make_problem: Callable[[Any], Any],

@@ -36,6 +36,7 @@ MOST_BYTES = 2**32
 """Of all its contents, unpacked. The largest surrogate takes an eighth of that."""
 
 _INDEX, _MOST_INDEX_BYTES = "jaxrel.json", 2**28
+_DATABASE = b"SQLite format 3"
 _SAVED = (Outcome, FittedSurrogate, Inputs, Marginal, Sensitivity)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RecursionError, NotImplementedError)
 _MISMATCH = (AttributeError, ImportError, KeyError, IndexError, TypeError, ValueError)
@@ -162,8 +163,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         raise FileNotFoundError(
             f"{path} cannot be written: it must be a file in a folder that exists"
         )
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"{path} is read-only")
+    if target.exists():
+        _check_replaceable(target)
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         with open(partial, "wb") as file:
@@ -175,6 +176,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _check_replaceable(target: Path) -> None:
+    if not os.access(target, os.W_OK):
+        raise PermissionError(f"{target} is read-only")
+    if not target.is_file():
+        raise FileExistsError(f"{target} is a device or a pipe, which a file must not replace")
+    with open(target, "rb") as file:
+        if file.read(len(_DATABASE)) == _DATABASE:
+            raise FileExistsError(f"{target} is a store or another database, and would be lost")
 
 
 def _copy_access(source: Path, copy: Path) -> None:

@@ -55,7 +55,7 @@ def test_an_adjoint_solver_and_its_store(key, planar, holds, tmp_path):
     def solver(u):
         return 3 - u[1] + 0.2 * u[0] ** 2, np.array([0.4 * u[0], -1.0])
 
-    problem = planar(rel.BlackBox(solver, gradient=True, store=tmp_path / "runs.sqlite"))
+    problem = planar(rel.BlackBox(solver, gradient=True, store=tmp_path / "runs", tag="v1"))
     result, again = (rel.meta_is(key, problem) for _ in range(2))
     holds(result, stats.norm.expect(lambda u: stats.norm.sf(3 + 0.2 * u**2)))
     assert "with gradients" in result.surrogate.description and result.n_calls < 45

@@ -81,6 +81,13 @@ def test_saving_again_keeps_the_permissions(path, mode):
     assert stat.S_IMODE(path.stat().st_mode) == mode and rel.load(path).std == 1
 
 
+def test_a_store_is_not_saved_over(path):
+    rel.form(rel.Problem(rel.BlackBox(lambda u: 2.5 - u[0], store=path), [NORMAL]))
+    with pytest.raises(FileExistsError, match="is a store"):
+        rel.save(NORMAL, path)
+    assert len(rel.load_runs(path)) > 0
+
+
 def test_a_loaded_result_serves_as_before(key, path):
     result = rel.meta_is(key, PLANE, target_cov=0.05)
     rel.save(result, path)

@@ -72,6 +72,12 @@ def test_any_name_stays_text_and_comes_back(shell, name):
     assert study.tell(f"{header}\n{row}3.0\n")[::2] == (0, "") and study.values == [3.0]
 
 
+def test_capitals_do_not_matter_unless_they_name_an_input(shell):
+    study = shell(("G",))
+    assert "no column 'g'" in study.tell(f"id,G\n1,{study.rows[0][1]}\n")[2]
+    assert study.tell("ID,g\n1,3.0\n")[0] == 0 and study.values == [3.0]
+
+
 def test_only_nan_is_a_failure(shell):
     study = shell(more="on_nan = 'fail'")
     for cell in ("#N/A", "-", "n/a", "none", "", "#DIV/0!"):

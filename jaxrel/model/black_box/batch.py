@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrel.errors import ModelError, warn
-from jaxrel.model.black_box.attempt import OVERDUE, Outcome
+from jaxrel.errors import ModelError
+from jaxrel.model.black_box.attempt import Outcome
 from jaxrel.model.black_box.interrupts import on_main_thread
 from jaxrel.model.black_box.job import Job
+from jaxrel.model.black_box.reuse import Reuse
 from jaxrel.model.limit_state import describe_point, model_error
 from jaxrel.model.store.database import COSTLY_SECONDS, RETURNED_NAN, Database, Run
-from jaxrel.model.store.evidence import disagreement, witnesses
 from jaxrel.model.store.ledger import Ledger
 from jaxrel.runtime import progress
 
@@ -43,7 +43,7 @@ class Batch:
         self.done = np.zeros(len(rows), bool)
         self.reused = 0
         self.error: BaseException | None = None
-        self._job, self._box, self._rows, self._arguments = job, job.box, rows, arguments
+        self._job, self._box, self.rows, self._arguments = job, job.box, rows, arguments
         self._waiting: collections.deque[np.ndarray] = collections.deque()
         self._database: Database | None = None
         self._ledger: Ledger
@@ -80,91 +80,28 @@ class Batch:
         with self.catching(), contextlib.ExitStack() as stack:
             if self._box.store is not None:
                 self._database = stack.enter_context(self._job.open_store())
-                self._reuse(self._database)
+                self._ledger = self._job.ledger(self._database, self._arguments)
+                self._ledger.enter(self._database)
+                Reuse(self._job, self._database, self._ledger, self).fill()
             self._run(np.flatnonzero(~self.done))
         self.error = self.error or self._unexplained
         ended.set()
 
-    def _reuse(self, database: Database) -> None:
-        """Take the runs of this solver, then those of each case that proves to be of it."""
-        self._ledger = ledger = self._job.ledger(database, self._arguments)
-        ledger.enter(database)
-        for index, run in self._stored(database, ledger.trusted).items():
-            self._take(index, run)
-        for other in [*ledger.unchecked]:
-            stored = self._stored(database, [other])
-            if self._proves_the_same(database, other, stored):
-                ledger.accept(database, other)
-                for index, run in stored.items():
-                    self._take(index, run)
-
-    def _stored(self, database: Database, cases: list[int]) -> dict[int, Run]:
-        """The runs of some cases at the rows that have no value yet."""
-        rows = np.flatnonzero(~self.done).tolist()
-        return {index: run for index in rows for run in database.runs(cases, at=self._rows[index])}
-
-    def _proves_the_same(self, database: Database, other: int, stored: dict[int, Run]) -> bool:
-        """Repeat one of a case's runs in this batch and, if any are left to reuse, its `witnesses`.
-
-        The first shows most changes, and costs nothing if it does, since its point was wanted.
-        """
-        ledger = self._ledger
-        lowest = {index: run.value.min() for index, run in stored.items() if not run.error}
-        if not stored or not self._agrees(database, other):
-            return False
-        if lowest and not database.pairs(ledger.own, other):
-            self._run(np.array([min(lowest, key=lowest.__getitem__)]))
-            if not self._agrees(database, other):
-                return False
-            ledger.count_agreement(other)
-        if (left := np.sum(~self.done[[*stored]])) == 0:
-            return False
-        repeated = [theirs for _, theirs in database.pairs(ledger.own, other)]
-        # A change that can be seen may touch one mode of failure alone, so more runs are compared.
-        outermost = left - 2 if ledger.has_changed(other) else 0
-        runs = [
-            run for run in database.runs([other]) if not run.error or self._job.on_nan != "error"
-        ]
-        self._run(self._rows_for(witnesses(runs, repeated, outermost)))
-        return self._agrees(database, other)
-
-    def _agrees(self, database: Database, other: int) -> bool:
-        """Whether nothing has stopped the batch, and no run so far contradicts a case."""
-        if self.error is not None:
-            return False
-        ledger = self._ledger
-        pairs = database.pairs(ledger.own, other)
-        if any(theirs.error and not ours.error for ours, theirs in pairs):
-            ledger.failures_stand = False
-        if (pair := disagreement(pairs, self._job.on_nan != "error")) is None:
-            return True
-        if ledger.looks_the_same(other):
-            point = describe_point(self._job.variables.point(pair[0].point))
-            warn(
-                f"fn now gives {pair[0].value.squeeze()} at {point}, where {self._box.store} has "
-                f"{pair[1].value.squeeze()}, so those runs are kept but not reused. A solver that "
-                "is only noisy needs a tag= to reuse its runs",
-                UserWarning,
-            )
-        ledger.reject(other)
-        return False
-
-    def _rows_for(self, runs: list[Run]) -> np.ndarray:
-        """The rows at the points of some runs, which are added if the batch lacks them."""
-        rows = []
+    def repeat(self, runs: list[Run]) -> None:
+        """Run the points of some stored runs, which are added if the batch lacks them."""
+        indices = []
         for run in runs:
-            found = np.flatnonzero((self._rows == run.point).all(axis=1) & ~self.done)
-            rows.append(found[0] if len(found) else len(self._rows))
-            if not len(found):
-                self._rows = np.vstack([self._rows, run.point])
+            wanted = (self.rows == run.point).all(axis=1) & ~self.done
+            indices.append(wanted.argmax() if wanted.any() else len(self.rows))
+            if not wanted.any():
+                self.rows = np.vstack([self.rows, run.point])
                 self.values = np.concatenate([self.values, self.values[:1]])
                 self.gradients = np.concatenate([self.gradients, self.gradients[:1]])
                 self.done = np.append(self.done, False)
-        return np.array(rows, int)
+        self._run(np.array(indices, int))
 
-    def _take(self, index: int, run: Run) -> None:
-        if self.done[index] or (run.error and self._may_be_mended(run)):
-            return
+    def take(self, index: int, run: Run) -> None:
+        """Give a row the value of a stored run."""
         failed = np.isnan(run.value).all()
         if not failed:
             self._job.check_shape(run.value.shape)
@@ -176,11 +113,6 @@ class Batch:
     def _keep_gradient(self, index: int, value: np.ndarray, gradient: Any) -> None:
         if self.gradients.size and gradient is not None:
             self.gradients[index] = self._job.shown_gradients(value, gradient)
-
-    def _may_be_mended(self, failure: Run) -> bool:
-        """Whether it stopped an analysis, its time limit is longer now, or another is mended."""
-        overdue = OVERDUE in str(failure.error) and failure.duration < (self._box.timeout or np.inf)
-        return overdue or self._job.on_nan == "error" or not self._ledger.failures_stand
 
     def _interrupted(self) -> bool:
         if pressed := self._abandoned or self._job.watch.pressed:
@@ -198,7 +130,7 @@ class Batch:
         while (may_start := self._waiting and not (self.error or self._interrupted())) or running:
             if may_start and len(running) < window:
                 chunk = self._waiting.popleft()
-                running[pool.submit(*self._job.call(self._rows[chunk], self._arguments))] = chunk
+                running[pool.submit(*self._job.call(self.rows[chunk], self._arguments))] = chunk
                 continue
             for future in pool.wait(running):
                 with self.catching():
@@ -230,7 +162,7 @@ class Batch:
         if self._database is not None:
             text = RETURNED_NAN if raised is None else f"{type(raised).__name__}: {raised}"
             errors = [text.encode(errors="replace").decode() if bad else None for bad in failed]
-            runs = zip(self._rows[chunk], values, errors, gradients, strict=True)
+            runs = zip(self.rows[chunk], values, errors, gradients, strict=True)
             case = self._ledger.own
             self._save(self._database, [Run(case, *run[:3], seconds, run[3]) for run in runs])
         for run in zip(chunk, values, gradients, strict=True) if self.gradients.size else ():
@@ -239,7 +171,7 @@ class Batch:
         if not self._abandoned:
             progress.count_runs(len(chunk))
         if failed.any() and job.on_nan == "error":
-            raise model_error(job.variables.point(self._rows[chunk[failed][0]]), raised)
+            raise model_error(job.variables.point(self.rows[chunk[failed][0]]), raised)
 
     def _save(self, database: Database, runs: list[Run]) -> None:
         job = self._job
@@ -260,7 +192,7 @@ class Batch:
             self._unexplained.__cause__ = raised
 
     def _describe(self, chunk: np.ndarray) -> str:
-        return describe_point(self._job.variables.point(self._rows[chunk[0]]))
+        return describe_point(self._job.variables.point(self.rows[chunk[0]]))
 
 
 def _executor_error(point: str, cause: Exception) -> ModelError:
