@@ -14,7 +14,7 @@ from jaxrel.model.black_box.interrupts import Watch
 from jaxrel.model.limit_state import example_point
 from jaxrel.model.problem import Problem
 from jaxrel.model.store.database import Case, Database, open_store
-from jaxrel.model.store.identity import Definition, definition_of, is_real, to_json
+from jaxrel.model.store.identity import Definition, definition_of, is_real, refuse_traced, to_json
 from jaxrel.model.store.ledger import Comparisons, Ledger
 from jaxrel.model.store.variables import Variables
 from jaxrel.model.systems import as_real_array, check_output_shape, combine
@@ -34,6 +34,7 @@ class Job:
                     "components needs a Problem with system='series', 'parallel' or sets"
                 )
             self.check_shape((box.components,))
+        refuse_traced(box.fn)
         self.variables = _variables(problem)
         self.watch = Watch()
         self.error: BaseException | None = None
@@ -43,7 +44,7 @@ class Job:
         leaves, self._structure = jax.tree.flatten(problem.params)
         self._fixed = [None if _is_data(leaf) else leaf for leaf in leaves]
         self._x64 = jnp.result_type(float) == np.float64
-        self._definition = self._look()  # It refuses traced values, with or without a store.
+        self._definition = Definition({}, {}) if box.store is None else self._look()
         self._comparisons = box._comparisons or Comparisons()
         self._ledgers: dict[str, Ledger] = {}
         self.flushes: bool | None = box.network_store or None

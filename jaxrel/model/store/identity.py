@@ -1,6 +1,5 @@
 """What a store writes down of a run besides its point: params, and what can be seen of fn."""
 
-import contextlib
 import dataclasses
 import enum
 import hashlib
@@ -80,18 +79,23 @@ def _digest(kind: str, content: bytes) -> str:
     return f"{kind} sha256:{hashlib.sha256(content).hexdigest()}"
 
 
-def definition_of(fn: Any, params: list[Any]) -> Definition:
-    """That of a black box's function, with the functions and objects among its ``params``."""
-    floats: dict[str, Any] = {}
-    digests: dict[str, Any] = {}
-    among_params = (Held(f"<params>{own.name}", own.value, False) for own in held_values(params))
-    for name, value, bound in (*held_values(fn), *among_params):
+def refuse_traced(fn: Any) -> None:
+    """A black box runs on the host, where a traced value has none."""
+    for name, value, _ in held_values(fn):
         if isinstance(value, jax.core.Tracer):
             raise TypeError(
                 f"the BlackBox's fn closes over {name}, which is traced by jit, vmap or grad, and "
                 "JAX cannot follow a value into a black box. Pass it as Problem(params=); for a "
                 "derivative, make it a parameter of an input's distribution"
             )
+
+
+def definition_of(fn: Any, params: list[Any]) -> Definition:
+    """That of a black box's function, with the functions and objects among its ``params``."""
+    floats: dict[str, Any] = {}
+    digests: dict[str, Any] = {}
+    among_params = (Held(f"<params>{own.name}", own.value, False) for own in held_values(params))
+    for name, value, bound in (*held_values(fn), *among_params):
         if bound and is_real(value) and np.size(value) <= _ITEMS:
             floats[name] = _plain(value)
         if (content := _content(value)) is not None:
@@ -117,10 +121,11 @@ def _content(value: Any) -> Any:
         return str(value)
     if isinstance(value, int | float):
         return _plain(value)
-    if hasattr(type(value), "__array__"):
-        with contextlib.suppress(Exception):  # Such as a key, or a tensor on a device.
-            array = np.asarray(value)
-            return _plain(array) if array.dtype.kind in "biuf" else str(array)
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        is_numbers = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf"
+        return _plain(value) if is_numbers else str(value)
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        return _content(value.to_numpy())
     return None
 
 
