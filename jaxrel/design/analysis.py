@@ -87,6 +87,10 @@ class Analysis(abc.ABC):
         """Take in a check, and say whether the search should resume: if it is ``errors`` off."""
         return False
 
+    def reconsider(self, x: np.ndarray, index: Index) -> bool:
+        """Look for a cause of the optimiser's stalling at x, and say whether β has changed."""
+        return False
+
     def problem(self, x: np.ndarray) -> Problem:
         """The problem at x."""
         try:

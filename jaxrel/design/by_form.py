@@ -10,7 +10,9 @@ from scipy.special import log_ndtr
 
 from jaxrel.design.analysis import META_IS_CALLS, Analysis, beta_error, mills_ratio
 from jaxrel.design.double_loop import DoubleLoop
-from jaxrel.design.index import NEARLY_CERTAIN, Index
+from jaxrel.design.index import INACTIVE, NEARLY_CERTAIN, Index
+from jaxrel.design.parameters import traced_limit_state
+from jaxrel.methods.approximation import Approximation, attach_derivatives
 from jaxrel.methods.estimate import estimate
 from jaxrel.methods.form import form
 from jaxrel.methods.multi_form import multi_form
@@ -32,6 +34,8 @@ _SIGNIFICANT = 2.0
 _HINTS_AT_A_MODE = 1.25
 # In β: the least that other design points must add to be worth their searches at every step.
 _LEAST_EFFECT = 0.02
+# Each costs a search. The look around the origin, which follows them, finds most modes anyway.
+_STARTS_OF_A_BLACK_BOX = 1
 # In standard deviations: long beside a solver's last digit, and short beside a curvature.
 _ACROSS = 0.02
 
@@ -99,6 +103,14 @@ class FormAnalysis(DoubleLoop):
             self._reserve_for(check)
         return resumes
 
+    def reconsider(self, x: np.ndarray, index: Index) -> bool:
+        """A search that flips between two modes makes β jump."""
+        is_near = index.by_form and index.beta < self.constraint.beta + INACTIVE
+        if not (is_near and self.budget.is_checked):
+            return False
+        unshifted = index.beta - self._shift
+        return self._with_other_modes(x, unshifted) != unshifted
+
     def _unshifted(self, x: np.ndarray) -> Index:
         return super().__call__(x, 0.0)
 
@@ -120,8 +132,10 @@ class FormAnalysis(DoubleLoop):
         return float(result.beta) if self._seeks_modes else beta
 
     def _analyse(self, problem: Problem) -> Result:
-        if self._seeks_modes and not self._is_black_box:
-            result = self._run(multi_form, self.key, problem, max_calls=self.budget.allow())
+        if self._seeks_modes:
+            starts = _STARTS_OF_A_BLACK_BOX if self._is_black_box else None
+            own = {"n_starts": starts, "max_calls": self.budget.allow()}
+            result = self._run(multi_form, self.key, problem, **own)
             if result.status in (Status.CONVERGED, Status.NO_FAILURE):
                 return result
         look_around = self._seeks_modes or self.look_around
@@ -129,6 +143,15 @@ class FormAnalysis(DoubleLoop):
 
     def _index(self, x: np.ndarray, result: Result) -> Index:
         return super()._index(x, result)._replace(by_form=True)
+
+    def _gradient(self, x: np.ndarray, result: Result) -> np.ndarray:
+        """Of β itself, since that of log pf underflows where nearly all fail."""
+        assert isinstance(result, Approximation)
+
+        def beta(design: object) -> jax.Array:
+            return attach_derivatives(result, traced_limit_state(self.constraint, design)).beta
+
+        return self.space.slopes(jax.grad(beta)(self.space.design(x)))
 
     def _differences(self, x: np.ndarray, result: Result, step: float) -> np.ndarray:
         """∂β = ∂G / |∇G| at a lone design point, which takes two runs for each variable."""

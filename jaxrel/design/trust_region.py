@@ -124,6 +124,7 @@ class TrustRegion:
         """
         status = self._descend(self._optimiser, _FIRST_RADIUS)
         if status == Status.STALLED:
+            self._reconsider()
             self._optimiser = self._reserve or self._optimiser
             self._memory = self._optimiser.start(self.here)
             status = self._descend(self._optimiser, _LATER_RADIUS)
@@ -134,6 +135,14 @@ class TrustRegion:
             finally:
                 self._memory = self._optimiser.start(self.here)
         return status
+
+    def _reconsider(self) -> None:
+        x, rows = self.here.x, zip(self.analyses, self.here.indices, strict=True)
+        # Every analysis is to look, so the list is made whole.
+        changes = [analysis.reconsider(x, index) for analysis, index in rows]
+        if any(changes):
+            self._neighbours = ()
+            self.keep(self.analyse(x, 0.0))
 
     def _descend(self, optimiser: Optimiser, radius: float) -> Status:
         price, idle = 0.0, 0

@@ -45,8 +45,6 @@ class Approximation(FormResult):
     def log_pf_tangent(self, perturbation: Perturbation) -> jax.Array:
         """The tangent of log pf, which `sensitivity` asks of a result with no failure sample."""
         searched = self._as_searched(perturbation.limit_state)
-        if _has_corners(self) and searched.recognised != self.recognised:
-            raise NoDerivativeError("the formula's system is not recognised here: declare system=")
         plain: Any = jax.tree.structure(perturbation.limit_state)
         leaves = plain.flatten_up_to(perturbation.tangent)
         tangent = jax.tree.unflatten(jax.tree.structure(searched), leaves)
@@ -54,7 +52,12 @@ class Approximation(FormResult):
 
     def _as_searched(self, limit_state: LimitState) -> LimitState:
         """The limit state whose components the tangent planes belong to."""
-        return recognise(limit_state) if _has_corners(self) else limit_state
+        if not _has_corners(self):
+            return limit_state
+        searched = recognise(limit_state)
+        if searched.recognised != self.recognised:
+            raise NoDerivativeError("the formula's system is not recognised here: declare system=")
+        return searched
 
     def _tangents(self, perturbation: Perturbation) -> dict[str, Any]:
         factor = require(
@@ -83,6 +86,11 @@ def approximate(
     sample = FailureSample(result.modes.u, None, nearest, nearest, nearest)
     result = vet(result, frozen, sample)
     report(result, frozen)
+    return attach_derivatives(result, limit_state)
+
+
+def attach_derivatives(result: A, limit_state: LimitState) -> A:
+    """Make a finished approximation a function of the numbers in ``limit_state``."""
     searched = result._as_searched(limit_state)
     return attach(result, searched, type(result)._tangents, index_nearby, ("log_pf", "index"))
 

@@ -18,6 +18,9 @@ class NoisyAnalysis:
     def __init__(self, seed):
         self._rng = np.random.default_rng(seed)
 
+    def reconsider(self, x, index):
+        return False
+
     def __call__(self, x, looseness):
         return Index(3 + 7 * (x[0] - 0.3) + 0.01 * self._rng.normal(), np.array([7.0]), 0.005)
 
