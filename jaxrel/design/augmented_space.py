@@ -331,6 +331,10 @@ class SurrogateAnalysis(Analysis):
     def _guess(self, x: np.ndarray, looseness: float) -> Index:
         """Cornell's index on the surrogate, once runs have shown that it holds around x."""
         space = self._space
+        # Among runs that died, the surrogate is a classifier, whose slope shows no way out.
+        has_deaths = np.isneginf(self._loop.design.value).any()
+        if has_deaths and (index := Cornell(self.problem, self.space, self.budget).if_runs_die(x)):
+            return index
         if not space.is_surveyed:
             space.survey()
             return self(x, looseness)

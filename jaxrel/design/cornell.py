@@ -51,13 +51,15 @@ class Cornell:
         index, points = self._at_fixed_points(problem)
         if index > target + INACTIVE and self._is_safe_within(problem, target + INACTIVE):
             return Index.idle(len(x))
-        # The runs that give a value are the safest ones, and their moments lead the wrong way.
-        is_censored = math.isnan(index)
-        if is_censored:
-            index = max(float(ndtri(np.mean(np.asarray(points.value) > 0))), _HOPELESS)
-        if better := sampled(index):
-            return better
-        return Index(index, np.zeros(len(x)) if is_censored else self._slope(x), 0.0, guessed=True)
+        if math.isnan(index):
+            by_share = _by_share(points, len(x))
+            return sampled(by_share.beta) or by_share
+        return sampled(index) or Index(index, self._slope(x), 0.0, guessed=True)
+
+    def if_runs_die(self, x: np.ndarray) -> Index | None:
+        """The guess at x if a run there counts as failed for giving no value, and else None."""
+        index, points = self._at_fixed_points(self.problem_at(x))
+        return _by_share(points, len(x)) if math.isnan(index) else None
 
     def _is_safe_within(self, problem: Problem, beta: float) -> bool:
         points = self.budget.points_of(problem, points_around(beta, problem.inputs.dim))
@@ -92,6 +94,12 @@ class Cornell:
 def _fixed_points(dim: int) -> np.ndarray:
     half = np.asarray(generic_directions(_POINTS // 2, dim))
     return np.vstack([half, -half])
+
+
+def _by_share(points: Points, size: int) -> Index:
+    """With no slope: the runs that give a value are the safest, and theirs leads the wrong way."""
+    beta = float(ndtri(np.mean(np.asarray(points.value) > 0)))
+    return Index(max(beta, _HOPELESS), np.zeros(size), 0.0, guessed=True)
 
 
 def _index_of(points: Points, system: System) -> float:

@@ -72,6 +72,7 @@ class TrustRegion:
         is_resumed = first > 0 and np.array_equal(x, self.here.x)
         try:
             self.keep(self.analyse(x, 0.0 if is_resumed else _FIRST_RADIUS))
+            self.prices = np.zeros(len(self.here.margins))
             if not is_resumed:
                 self._memory = self._optimiser.start(self.here)
             status = self._settle()
