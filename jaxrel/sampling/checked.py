@@ -76,13 +76,19 @@ class Checked(NamedTuple):
         return Checked(WeightedSample.empty(example, demand.kept), nan, nan, code)
 
     @staticmethod
-    def judge(sample: WeightedSample, cov: Any, dof: Any, steady: Any, demand: Demand) -> "Checked":
-        """Stop at the target if the error is ``steady``, and give up if it falls too slowly."""
+    def judge(
+        sample: WeightedSample, cov: Any, dof: Any, steady: Any, demand: Demand, unseen: Any = 0.0
+    ) -> "Checked":
+        """Stop at the target if the error is ``steady``, and give up if it falls too slowly.
+
+        ``unseen`` is a further error, which falls too fast to be a reason for giving up.
+        """
         n, effective = sample.moments.n_terms, sample.moments.effective
         # Terms that all agree do not show that the next one in ``n`` would.
         cov = jnp.hypot(cov, 1 / n)
         tried = n >= 100 * demand.tolerable
         hopeless = (cov**2 * n > demand.tolerable) | (n * demand.target_cov**2 > demand.tolerable)
+        cov = jnp.hypot(cov, unseen)
         verdicts = {
             Status.CONVERGED: (cov <= demand.target_cov) & steady & (n >= demand.least_terms),
             Status.NO_FAILURE: tried & (effective == 0),
@@ -96,7 +102,7 @@ class Checked(NamedTuple):
         """The verdict on independent terms, whose error is that of their moments."""
         moments = sample.moments
         steady = (moments.dof >= _FEWEST_DOF) & (moments.effective >= _FEWEST_EFFECTIVE)
-        return Checked.judge(sample, moments.cov, moments.dof, steady, demand)
+        return Checked.judge(sample, moments.cov, moments.dof, steady, demand, moments.unseen)
 
     @property
     def unfinished(self) -> Any:

@@ -5,6 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+# Under a light tail, the largest term is within this multiple of those that make up the mean.
+_LIGHT_TAIL = 2.0
+# What it has beyond that is allowed for so many times: on sums of lognormal loads, whose weights
+# have as heavy a tail as any that a sampler keeps, fewer leave over a tenth of intervals wrong.
+_UNSEEN_TERMS = 4.0
+
 
 class Moments(NamedTuple):
     """The sums of the terms' first, second and fourth powers, in units of the largest term.
@@ -46,6 +52,17 @@ class Moments(NamedTuple):
         spread = jnp.maximum(1 - self.effective / jnp.maximum(self.n_terms, 1), 0)
         cov = jnp.sqrt(spread / jnp.maximum(self.effective - 1, 0.25))
         return jnp.where(self.sums[0] > 0, cov, jnp.inf)
+
+    @property
+    def unseen(self) -> jax.Array:
+        """An allowance, as a share of the mean, for a tail of terms too rare to have been drawn.
+
+        A sample that lacks them is low, and shows a small variance too, so it would be the first
+        to stop. Its largest term still stands out from those that make up the mean.
+        """
+        total = jnp.maximum(self.sums[0], 1)
+        typical = self.sums[1] / total
+        return _UNSEEN_TERMS * jnp.maximum(1 - _LIGHT_TAIL * typical, 0) / total
 
     @property
     def dof(self) -> jax.Array:

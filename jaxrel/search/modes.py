@@ -40,7 +40,11 @@ _SLACK = 0.1
 _MATTERS = math.log(1e3)
 """A mode with a thousandth of the density of the nearest is kept, since curvature may raise it."""
 _PATIENCE = 4
-"""The searches in a row, from the least explained failures, that may find nothing new."""
+"""The searches in a row, from the least explained failures, that may find nothing new; or one for
+each known mode if that is more, since the failures between modes are unexplained too."""
+_MODES_A_LOOK = 8
+"""With more modes, most draws that reach a new one also reach a known one, which hides it. Each
+further so many ask for another look that shows nothing."""
 _ROUND = 6
 """So many rays that meet the limit state at one distance, each at its own mode, mark a sphere."""
 _RUNNING = -1
@@ -60,7 +64,8 @@ class _Looks(NamedTuple):
     last: Look
     number: Any
     idle: Any
-    fruitful: Any
+    quiet: Any
+    """The looks since the last new mode, this one included."""
 
 
 def as_series(limit_state: LimitState) -> LimitState:
@@ -114,7 +119,7 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
         # A wide draw falls further short of a plane by chance.
         new = Look.of(points.u, 1 / scales, points.value, _deciding(points, slopes.G.limit_state))
         new = new.explained_by(known).explained_by(modes.planes)
-        return _Looks(new, seen.number + 1, 0 * seen.idle, np.False_), modes, slopes
+        return _Looks(new, seen.number + 1, 0 * seen.idle, seen.quiet + 1), modes, slopes
 
     def search(state: tuple, row: Any) -> tuple:
         seen, modes, spread, slopes = state
@@ -138,14 +143,15 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
         }
         code = xp.select(list(verdicts.values()), [status.value for status in verdicts], _RUNNING)
         last = seen.last.without(row).explained_by(rows[0])
-        seen = _Looks(last, seen.number, (seen.idle + 1) * ~new, seen.fruitful | new)
+        seen = _Looks(last, seen.number, (seen.idle + 1) * ~new, seen.quiet * ~new)
         return seen, Modes(rows[0], rows[1], code, is_round), spread, slopes
 
     def next_start(seen: _Looks, modes: Modes) -> tuple[Any, Any]:
         (any_left, row), margin = seen.last.least_explained(_SLACK), seen.last.margin
         # Until a mode is known, the safe draw with the least value is better than no start.
         blind = xp.isinf(nearest(modes)) & (seen.idle == 0) & ~any_left
-        wanted = (any_left | blind) & (seen.idle < _PATIENCE) & (margin[0] > 0)
+        patience = xp.maximum(_PATIENCE, _count(modes))
+        wanted = (any_left | blind) & (seen.idle < patience) & (margin[0] > 0)
         return wanted, xp.where(blind, margin.argmin(), row)
 
     def explain(state: tuple) -> tuple:
@@ -156,14 +162,15 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
             lambda s: search(s, next_start(*s[:2])[1]),
             (seen, modes, spread, slopes),
         )
-        more = seen.fruitful | (xp.isinf(nearest(modes)) & (seen.number < 2))
+        more = seen.quiet <= _count(modes) // _MODES_A_LOOK
+        more |= xp.isinf(nearest(modes)) & (seen.number < 2)
         code = xp.where(more | next_start(seen, modes)[0], _RUNNING, Status.CONVERGED.value)
         code = xp.where(seen.last.margin[0] > 0, code, Status.NOT_A_MINIMUM.value)
         code = xp.where(modes.code == _RUNNING, code, modes.code)
         return seen, modes._replace(code=code), spread, slopes
 
     zero = xp.zeros((), int)
-    seen = _Looks(Look.blank(LOOK, dim), zero, zero, np.False_)
+    seen = _Looks(Look.blank(LOOK, dim), zero, zero, zero)
     none = Modes(
         Planes.none(MOST_MODES, dim), xp.zeros(MOST_MODES, int), zero + _RUNNING, np.False_
     )
@@ -174,6 +181,10 @@ def find_modes(key: jax.Array, slopes: Slopes, known: Planes | None = None) -> t
     )
     code = xp.where(modes.code == _RUNNING, Status.TARGET_NOT_MET.value, modes.code)
     return Modes(*take(modes[:2], xp.argsort(modes.planes.beta)), code, modes.is_round), slopes
+
+
+def _count(modes: Modes) -> Any:
+    return xp.isfinite(modes.planes.beta).sum()
 
 
 def _holds(planes: Planes, u: Any) -> Any:
