@@ -24,7 +24,7 @@ from jaxrel.runtime.loops import peek, when, while_loop
 from jaxrel.sampling.draws import split
 
 # The relative errors that the two dearer estimators usually reach: they are not run to beat less.
-_PATHWISE_ERROR, _DIFFERENCE_ERROR = 0.02, 0.1
+PATHWISE_ERROR, _DIFFERENCE_ERROR = 0.02, 0.1
 # The sample's mean seeds the gradient's draws, to this many parts in a deviation: finely enough
 # for two keys to differ, and coarsely enough for rounding to change nothing.
 _SEED_RESOLUTION = 1e4
@@ -46,17 +46,17 @@ def best_gradient(
 ) -> Chosen:
     """The gradient of a sampled log pf; NaN for a parameter that no estimator could serve."""
     resolution = Resolution.of(log_pf, cov, plan.sizes.kept)
-    speed = _speed_by_size(parameters.values, resolution)
+    speed = speed_by_size(parameters.values, resolution)
     best = Gradient.unknown(parameters.size, plan.batches)
     if plan.by_score is not None:
         sums = score_batches(plan.by_score, failures, plan.batches)
-        best, speed = _scored(sums, plan.has_score, resolution, speed)
+        best, speed = by_score(sums, plan.has_score, resolution, speed)
     none = np.zeros((), jnp.result_type(int))
     chosen = Chosen(best, none, none, np.False_)
     by_paths = plan.by_paths
     if by_paths is None:
         return chosen
-    wanted = _imprecise(best, _PATHWISE_ERROR, cov, plan.has_paths, plan.moves_steps)
+    wanted = _imprecise(best, cov, plan.has_paths, plan.moves_steps)
     needed = peek(_is_needed(wanted, log_pf))
     affordable = plan.sizes.calls(parameters.size) <= peek(plan.calls)
 
@@ -111,16 +111,17 @@ def _with_differences(
 
 
 @compiled
-def _speed_by_size(values: jax.Array, resolution: Resolution) -> jax.Array:
+def speed_by_size(values: jax.Array, resolution: Resolution) -> jax.Array:
     """For want of better: as if each parameter were in proportion to a mode's distance."""
     return resolution.beta / jnp.where(values == 0, 1.0, jnp.abs(values))
 
 
 @compiled
-def _scored(
-    sums: Batches, flags: jax.Array, resolution: Resolution, speed: jax.Array
+def by_score(
+    sums: Batches, flags: ArrayLike, resolution: Resolution, speed: jax.Array
 ) -> tuple[Gradient, jax.Array]:
     """The score's estimate; and the speeds, for which the score's own scatter is a better guess."""
+    flags = jnp.asarray(flags)
     own_speed = _among(speed, flags, sums.totals.shape[1])
     gradient = _placed(Gradient.of(sums, resolution, own_speed), flags)
     scatter = gradient.error / jnp.sqrt(resolution.share)
@@ -137,18 +138,13 @@ def _placed(gradient: Gradient, flags: jax.Array) -> Gradient:
     return Gradient(gradient.rows[:, jnp.cumsum(flags) - 1]).where(flags)
 
 
-def _is_precise(gradient: Gradient, tolerance: float, cov: jax.Array) -> jax.Array:
-    """An error below that of pf itself is not worth lessening."""
-    return gradient.error < jnp.fmax(tolerance, cov) * jnp.abs(gradient.value)
-
-
 @compiled
 def _imprecise(
-    gradient: Gradient, tolerance: float, cov: jax.Array, flags: jax.Array, stepping: jax.Array
+    gradient: Gradient, cov: jax.Array, flags: jax.Array, stepping: jax.Array
 ) -> jax.Array:
     """The flagged parameters that calls could help. For one that moves a step, few could."""
-    tolerance = jnp.where(stepping, _DIFFERENCE_ERROR, tolerance)  # type: ignore[assignment]
-    return flags & ~_is_precise(gradient, tolerance, cov)
+    tolerance = jnp.where(stepping, _DIFFERENCE_ERROR, PATHWISE_ERROR)
+    return flags & ~gradient.is_precise(tolerance, cov)
 
 
 @compiled
@@ -181,7 +177,7 @@ def _with(chosen: Chosen, other: Gradient, calls: ArrayLike, gradient_calls: Arr
 
 @compiled
 def _pending(best: Gradient, pathwise: Gradient, wanted: jax.Array, cov: jax.Array) -> jax.Array:
-    return wanted & jnp.isinf(pathwise.error) & ~_is_precise(best, _DIFFERENCE_ERROR, cov)
+    return wanted & jnp.isinf(pathwise.error) & ~best.is_precise(_DIFFERENCE_ERROR, cov)
 
 
 @compiled

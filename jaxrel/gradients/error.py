@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrel.gradients.autodiff import length, unit
 from jaxrel.gradients.terms import Batches
@@ -93,6 +94,23 @@ class Gradient(NamedTuple):
         """With no estimate for the other parameters."""
         return Gradient(jnp.where(sound, self.rows, jnp.nan))
 
+    @compiled
+    def figures(self) -> tuple[jax.Array, jax.Array]:
+        """The estimate and its error."""
+        return self.value, self.error
+
+    @compiled
+    def is_precise(self, tolerance: ArrayLike, cov: jax.Array) -> jax.Array:
+        """Whether the relative error is within the tolerance, or within that of pf itself."""
+        return self.error < jnp.fmax(tolerance, cov) * jnp.abs(self.value)
+
+    @compiled
+    def less(self, other: "Gradient") -> "Gradient":
+        """The difference from an estimate that was made from other draws."""
+        # In another order, the parts of the two errors that are no scatter cannot cancel.
+        return Gradient(self.rows - jnp.vstack([other.rows[:2], other.rows[:1:-1]]))
+
+    @compiled
     def or_better(self, other: "Gradient") -> "Gradient":
         """For each parameter, the estimate with the smaller error."""
         return Gradient(jnp.where(other.error < self.error, other.rows, self.rows))

@@ -15,14 +15,15 @@ from jaxrel.model.limit_state import LimitState
 _NAMES_SHOWN = 5
 
 
-def warn_of_noise(values: LimitState, errors: LimitState, traced: Traced | None) -> None:
+def warn_of_noise(values: LimitState, errors: LimitState, given: LimitState) -> None:
     """Warn of the derivatives that lie within `NOISE` standard errors of 0.
 
-    Both trees are like the limit state, and are 0 in the leaves that are held fixed.
+    Both trees are like the limit state, and are 0 in the leaves that are held fixed. ``given`` is
+    the limit state as it was made from the user's problem.
     """
     noisy = jax.tree.map(_is_noise, values, errors)
     names = [
-        *_noisy_variables(noisy.inputs, traced or {}),
+        *_noisy_variables(noisy.inputs, given.inputs.layout.traced or {}),
         *_noisy_wholes(values.inputs, errors.inputs),
     ]
     if any(leaf.any() for leaf in jax.tree.leaves(noisy.model)):
@@ -31,7 +32,7 @@ def warn_of_noise(values: LimitState, errors: LimitState, traced: Traced | None)
         return
     shown = ", ".join(names[:_NAMES_SHOWN]) + (" and others" if len(names) > _NAMES_SHOWN else "")
     remedy = "lower target_cov or raise max_calls"
-    if not values.model.differentiable:
+    if not given.model.differentiable:
         remedy = "lower target_cov, use form, or take differences of pf with one key"
     warn(
         f"the noise exceeds the gradient of pf in {shown}: it is within {NOISE:g} standard errors "

@@ -17,6 +17,7 @@ from jaxrel.gradients.verification import (
     Verdict,
     calls_a_probe,
     parameter_gradients,
+    probes_within,
     verify_gradients,
     verify_parameters,
 )
@@ -35,8 +36,6 @@ _LONG_SAMPLE = 10_000
 _LARGE_MODEL_BLOCK = 64
 # The old points for each one that is added in a minor mode.
 _OLD_TO_NEW = 4
-# 128 MB for the probes' derivatives in every parameter.
-_MOST_PROBE_ELEMENTS = 2**24
 # Of the sum of a derivative's terms: what the dropped ends may add to it.
 _MOST_BIAS = 0.01
 # A jump on less of the limit state than this is within the error of any derivative.
@@ -73,7 +72,7 @@ class Sizes(NamedTuple):
 
     def probes(self, parameters: int) -> int:
         """The points at which derivatives are held against values."""
-        return min(self.added, max(NORMALS, _MOST_PROBE_ELEMENTS // parameters))
+        return probes_within(self.added, parameters)
 
     def gradients(self, parameters: int) -> int:
         """The gradients of G that are taken before the terms are added up."""

@@ -61,7 +61,7 @@ def make_plan(
         raise _unseen_by_score(parameters)
     swept = nothing if method == "score" else _differentiable(parameters, scored)
     has_paths = parameters.within(swept)
-    stepping = parameters.within(dataclasses.replace(nothing, inputs=_stepping(limit_state)))
+    stepping = moving_steps(parameters)
     if method == "pathwise" and stepping.any():
         raise NoDerivativeError(
             "the pathwise derivative misses what changes the probabilities of "
@@ -89,15 +89,17 @@ def _differentiable(parameters: Parameters, scored: LimitState) -> LimitState:
     raise no_slope()
 
 
-def _stepping(limit_state: LimitState) -> Any:
-    """A tree of bools like the inputs: the leaves that can shift a step of their transform."""
-    inputs = limit_state.inputs
+def moving_steps(parameters: Parameters) -> np.ndarray:
+    """For each parameter, whether it can shift a step of the inputs' transform."""
+    limit_state = parameters.limit_state
+    inputs, nothing = limit_state.inputs, jax.tree.map(lambda _: False, limit_state)
     leaves, structure = jax.tree.flatten(inputs)
     flags = [False] * len(leaves)
     for i in range(len(leaves) if inputs.steps else 0):
         alone = [leaf if j == i else None for j, leaf in enumerate(leaves)]
         flags[i] = moves_steps(inputs, jax.tree.unflatten(structure, alone))
-    return jax.tree.unflatten(structure, flags)
+    of_inputs = jax.tree.unflatten(structure, flags)
+    return parameters.within(dataclasses.replace(nothing, inputs=of_inputs))
 
 
 def _afforded(sizes: Sizes, parameters: int, budget: Budget) -> tuple[Sizes, Any]:

@@ -58,7 +58,8 @@ def attach_gradient(
 
     A derivative's calls are added to the result's, and ``max_calls`` bounds the two together.
     """
-    traced = limit_state.inputs.layout.traced
+    # Only its form is read, for the rule may close over no traced value.
+    given = jax.tree.map(lambda _: False, limit_state)
 
     def rule(result: R, perturbation: Perturbation) -> dict[str, Any]:
         if hasattr(result, "log_pf_tangent"):  # An approximation has a rule of its own.
@@ -71,7 +72,7 @@ def attach_gradient(
         if not options.is_traced(exists):
             require(exists, complaint(chosen, gradient))
             if warns:
-                warn_of_noise(parameters.spread(value), parameters.spread(error), traced)
+                warn_of_noise(parameters.spread(value), parameters.spread(error), given)
         tangent = along(value, jax.tree.leaves(perturbation.tangent))
         return {"log_pf": tangent, "cost": (chosen.calls, chosen.gradient_calls)}
 

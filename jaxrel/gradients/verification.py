@@ -28,6 +28,10 @@ _EXCUSE = 1.5
 _TOLERANCE = 0.005
 # Of the step: a change of G that is smaller than this is lost in single precision.
 _FAINTEST = 0.05
+# A second difference of this many steps is a jump; and one probe might have met a pole.
+_JUMP, _FEWEST_JUMPS = 5.0, 2
+# 128 MB for the probes' derivatives in every parameter.
+_MOST_ELEMENTS, _FEWEST_PROBES = 2**24, 16
 
 
 class Probes(NamedTuple):
@@ -42,8 +46,15 @@ class Verdict(NamedTuple):
     """For each parameter."""
 
     confirmed: jax.Array
+    continuous: jax.Array
+    """Whether its step carried no jump of G across the probes."""
     speed: jax.Array
     """How far a unit of it moves the limit state where it acts, in standard deviations."""
+
+
+def probes_within(wanted: int, parameters: int) -> int:
+    """As many of the probes as there is room for."""
+    return min(wanted, max(_FEWEST_PROBES, _MOST_ELEMENTS // parameters))
 
 
 def calls_a_probe(parameters: int) -> int:
@@ -72,7 +83,9 @@ def verify_parameters(parameters: Parameters, probes: Probes) -> Verdict:
     values = jax.lax.map(values_at, jnp.vstack([jnp.zeros_like(steps), shifts, -shifts]))
     here, ahead, behind = values[0], values[1 : 1 + groups], values[1 + groups :]
     predicted = shifts @ jnp.nan_to_num(derivatives).T
-    return Verdict(_agree(predicted, behind, here, ahead, probes.scale)[group], speed)
+    confirmed = _agree(predicted, behind, here, ahead, probes.scale)
+    jumps = _second_difference(behind, here, ahead) > _JUMP * _STEP * probes.scale
+    return Verdict(confirmed[group], (jumps.sum(axis=1) < _FEWEST_JUMPS)[group], speed)
 
 
 def verify_gradients(
@@ -107,11 +120,15 @@ def _steps(values: jax.Array, speed: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(steps), steps, _RELATIVE_STEP)
 
 
+def _second_difference(behind: jax.Array, here: jax.Array, ahead: jax.Array) -> jax.Array:
+    return jnp.abs((ahead - here) + (behind - here)) / 2
+
+
 def _agree(
     predicted: jax.Array, behind: jax.Array, here: jax.Array, ahead: jax.Array, scale: jax.Array
 ) -> jax.Array:
     """Whether the changes are as predicted, on average over the probes on the last axis."""
-    change, second = (ahead - behind) / 2, jnp.abs((ahead - here) + (behind - here)) / 2
+    change, second = (ahead - behind) / 2, _second_difference(behind, here, ahead)
     size = jnp.abs(predicted) + jnp.abs(change) + second
     excess = (jnp.abs(change - predicted) - _EXCUSE * second) / (size + _FAINTEST * _STEP * scale)
     felt = jnp.isfinite(excess) & (size > 0)

@@ -153,7 +153,7 @@ def update(
     result = _result(sample, belief, G, account, target)
     result = vet(result, G, result.failures)
     report(result, G)
-    return attach_posterior_gradient(result, live, sample.kept, belief.evidence.kept)
+    return attach_posterior_gradient(result, live, sample.kept, belief.evidence.kept, max_calls)
 
 
 def _data_account(
