@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrel.gradients import differences
 from jaxrel.gradients.error import Gradient, Resolution
 from jaxrel.gradients.parameters import Parameters
-from jaxrel.gradients.pathwise import pathwise_gradient
+from jaxrel.gradients.pathwise import Pathwise, pathwise_gradient
 from jaxrel.gradients.plan import Plan
 from jaxrel.gradients.score import score_batches
 from jaxrel.gradients.terms import Batches
@@ -71,7 +71,7 @@ def best_gradient(
         if not plan.takes_differences:
             return chosen
         pending = _pending(chosen.gradient, offered, wanted, cov)
-        arguments = parameters, found.sample, resolution, speed, plan
+        arguments = parameters, found, resolution, speed, plan
         return _with_differences(chain_key, chosen, pending, *arguments)
 
     return when(needed & affordable, with_calls, chosen._replace(starved=needed & ~affordable))
@@ -82,7 +82,7 @@ def _with_differences(
     chosen: Chosen,
     pending: jax.Array,
     parameters: Parameters,
-    sample: FailureSample,
+    pathwise: Pathwise,
     resolution: Resolution,
     speed: jax.Array,
     plan: Plan,
@@ -94,7 +94,9 @@ def _with_differences(
     order, count, starved = peek(_queue(chosen.gradient, pending, room))
 
     def take_all(chosen: Chosen) -> Chosen:
-        chains = differences.run_chains(key, parameters.limit_state, sample, resolution)
+        chains = differences.run_chains(
+            key, parameters.limit_state, pathwise.sample, pathwise.partition
+        )
 
         def take_next(state: tuple[Any, Chosen]) -> tuple[Any, Chosen]:
             number, chosen = state
@@ -182,13 +184,13 @@ def _pending(best: Gradient, pathwise: Gradient, wanted: jax.Array, cov: jax.Arr
 
 @compiled
 def _queue(best: Gradient, pending: jax.Array, room: jax.Array) -> tuple[jax.Array, ...]:
-    """The parameters to take, how many they are, and whether some had to be left.
+    """The parameters to take, how many they are, and whether some are left with no estimate.
 
     Those with no estimate come first. The others are taken only if there is room for all.
     """
     lacking = pending & jnp.isinf(best.error)
     count = jnp.where(pending.sum() <= room, pending.sum(), jnp.clip(room, 0, lacking.sum()))
-    return jnp.lexsort((~pending, ~lacking)), count, count < pending.sum()
+    return jnp.lexsort((~pending, ~lacking)), count, count < lacking.sum()
 
 
 @compiled

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxrel.gradients.boundary import ENDS
 from jaxrel.gradients.error import Gradient, Resolution
+from jaxrel.gradients.minor_modes import Partition
 from jaxrel.gradients.parameters import Parameters
 from jaxrel.gradients.terms import Batches, by_batch
 from jaxrel.model.limit_state import LimitState
@@ -21,7 +22,7 @@ from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.loops import peek, scan
 from jaxrel.runtime.tally import Tally
-from jaxrel.sampling.draws import normal
+from jaxrel.sampling.draws import normal, split, uniform
 
 # The shares are counted on this many states of each chain, so many moves apart.
 _STATES, _MOVES = 3, 8
@@ -31,10 +32,12 @@ _MOVE_LENGTH = 1.7
 _BISECTIONS = 7
 # That step makes a few points safe, and this many doublings can take them to half of the sample.
 _FEW, _DOUBLINGS = 32, 7
-# Twice a step makes twice the points safe, less this share of them: the error left is then 2%.
-_LINEAR = 0.22
+# Twice a step makes twice the points safe, less this share and one standard error: 2% is lost.
+_LINEAR = 0.2
 # Beyond this share and three standard errors, what is counted is no derivative.
 _NONLINEAR = 0.4
+# Between these, the departure from proportion gives a finite x.
+_DEPARTURES = (0.01, 0.99)
 
 CHAIN_BATCHES = 1 + _STATES * _MOVES
 """The batches of G that `run_chains` takes."""
@@ -68,14 +71,14 @@ class _Search(NamedTuple):
 
 @recipe
 def run_chains(
-    key: jax.Array, limit_state: LimitState, failures: FailureSample, resolution: Resolution
+    key: jax.Array, limit_state: LimitState, failures: FailureSample, partition: Partition
 ) -> Chains:
-    """Several chains from each point, whose moves keep the density given failure."""
+    """Several chains from each point, whose moves keep its part of the density given failure."""
     u, shares, group = _repeated(failures)
 
     def move(state: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], None]:
         u, number = state
-        proposed = _proposed(key, u, resolution.beta, number)
+        proposed = _proposed(key, u, partition, number)
         return (_accepted(u, proposed, _values(limit_state, proposed)), peek(number) + 1), None
 
     def advance(state: tuple[jax.Array, jax.Array]) -> tuple[tuple, jax.Array]:
@@ -143,9 +146,17 @@ def _where_failed(weights: jax.Array, values: jax.Array) -> jax.Array:
 
 
 @compiled
-def _proposed(key: jax.Array, u: jax.Array, beta: jax.Array, number: jax.Array) -> jax.Array:
-    spread = _MOVE_LENGTH / beta
-    return jnp.sqrt(1 - spread**2) * u + spread * normal(key, u.shape, number)
+def _proposed(key: jax.Array, u: jax.Array, partition: Partition, number: jax.Array) -> jax.Array:
+    """A move that keeps φ, less those that Metropolis' rule refuses for the partition's sake.
+
+    Without that rule, the light points of a minor mode would drain into the others.
+    """
+    spread, is_new = _MOVE_LENGTH / partition.resolution.beta, jnp.tile(partition.is_new, ENDS)
+    move_key, rule_key = split(key)
+    moved = jnp.sqrt(1 - spread**2) * u + spread * normal(move_key, u.shape, number)
+    gain = partition.log_share(moved, is_new) - partition.log_share(u, is_new)
+    allowed = jnp.log(uniform(rule_key, gain.shape, number)) < gain
+    return jnp.where(allowed[:, None], moved, u)
 
 
 @compiled
@@ -184,7 +195,7 @@ def _narrowed(search: _Search, values: jax.Array, weights: jax.Array) -> _Search
     first = search.tried == _BISECTIONS
     doubles = first | _is_roughly_double(count, search.safe)
     advances = valid & jnp.where(bisecting, count < _FEW, doubles)
-    linear = jnp.abs(count - 2 * search.safe) <= _LINEAR * search.safe
+    linear = jnp.abs(count - 2 * search.safe) <= _LINEAR * search.safe + jnp.sqrt(search.safe)
     reached = jnp.where(advances, search.trial, search.reached)
     return _Search(
         reached=reached,
@@ -217,12 +228,14 @@ def _estimate(
     totals = by_batch(chains.weights * (back - forward), chains.group, batches)
     sums = Batches(totals[:, None], by_batch(chains.shares, chains.group, batches))
 
-    # In a tail, a(h) ∝ 1 − exp(−x) departs from proportion by x, and leaves an error of x² / 3.
+    # The error that the extrapolation leaves is taken to be that in a tail, a(h) ∝ 1 − exp(−x).
     weights = jnp.abs(chains.weights)
     short_share, long_share = (by_short @ weights).sum(), (by_long @ weights).sum()
-    departure = jnp.where(is_felt, 2 - long_share / short_share, 0.0)
-    bias = departure**2 / 3 * short_share / step
-    speed = jnp.abs(departure).clip(_LINEAR) / (resolution.beta * step)
+    departure = jnp.where(is_felt, jnp.abs(2 - long_share / short_share), 0.0)
+    departure = departure.clip(*_DEPARTURES)
+    x = -jnp.log1p(-departure)
+    bias = (x / departure - 1 - departure / 2) * short_share / step
+    speed = jnp.maximum(x, _LINEAR) / (resolution.beta * step)
     speed = jnp.where(is_felt, speed, guessed_speed[index])
     proportional = _is_roughly_double(by_long.sum(), by_short.sum())
     gradient = Gradient.of(sums, resolution, speed[None], bias)

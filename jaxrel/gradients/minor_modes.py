@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
 
 from jaxrel.gradients.autodiff import length, linearised_at, unit
 from jaxrel.gradients.error import Resolution
@@ -46,6 +47,28 @@ class _Draws(NamedTuple):
     value: jax.Array
 
 
+class Partition(NamedTuple):
+    """How the new points and the old share the failure region."""
+
+    centres: jax.Array
+    resolution: Resolution
+    is_new: jax.Array
+    """For each row of the joined sample."""
+
+    def log_ratio(self, u: jax.Array) -> jax.Array:
+        """The log of the two kinds of draws' summed densities, over the density given failure."""
+        scale = self.resolution.beta
+        of_wide = jnp.sum(u**2, axis=1) * (1 - scale**-2) / 2 - u.shape[1] * jnp.log(scale)
+        of_each = u @ self.centres.T - jnp.sum(self.centres**2, axis=1) / 2
+        of_near = logsumexp(of_each, axis=1) - np.log(_CENTRES)
+        return jnp.logaddexp(of_wide, of_near) + self.resolution.log_pf
+
+    def log_share(self, u: jax.Array, is_new: ArrayLike) -> jax.Array:
+        """The log of the share of each place that falls to the new points, or to the old."""
+        log_odds = 2 * (self.log_ratio(u) + jnp.log(self.is_new.sum() * self.resolution.share))
+        return jax.nn.log_sigmoid(jnp.where(is_new, log_odds, -log_odds))
+
+
 def with_minor_modes(
     key: jax.Array,
     limit_state: LimitState,
@@ -53,7 +76,7 @@ def with_minor_modes(
     resolution: Resolution,
     added: int,
     drawn: int,
-) -> FailureSample:
+) -> tuple[FailureSample, Partition]:
     """The sample with ``added`` more rows, chosen from batches of ``drawn`` points."""
     wide_key, centre_key, near_key, keep_key = split(key, 4)
 
@@ -145,26 +168,13 @@ def _joined(
     centres: jax.Array,
     resolution: Resolution,
     added: int,
-) -> FailureSample:
+) -> tuple[FailureSample, Partition]:
     """The old points and some of the new, with weights that add up to 1."""
-    drawn, dim = wide.u.shape
-
-    def log_ratio(u: jax.Array) -> jax.Array:
-        """The log of the two kinds' summed densities, over the density given failure."""
-        of_wide = jnp.sum(u**2, axis=1) * (1 - resolution.beta**-2) / 2
-        of_wide -= dim * jnp.log(resolution.beta)
-        of_each = u @ centres.T - jnp.sum(centres**2, axis=1) / 2
-        of_near = logsumexp(of_each, axis=1) - np.log(_CENTRES)
-        return jnp.logaddexp(of_wide, of_near) + resolution.log_pf
-
-    def log_odds(log_ratio: jax.Array) -> jax.Array:
-        """Of the new points' share of a place, against the old ones'."""
-        return 2 * (log_ratio + jnp.log(added * resolution.share))
-
+    drawn, old_rows = len(wide.u), len(failures.u)
+    partition = Partition(centres, resolution, jnp.arange(old_rows + added) >= old_rows)
     u = jnp.vstack([wide.u, near.u])
     fails = jnp.append(wide.value, near.value) <= 0
-    ratios = log_ratio(u)
-    log_weights = jax.nn.log_sigmoid(log_odds(ratios)) - ratios - np.log(drawn)
+    log_weights = partition.log_share(u, True) - partition.log_ratio(u) - np.log(drawn)
     log_weights = jnp.where(fails, log_weights, -jnp.inf)
 
     # Weights differ by orders between modes, so a draw is judged beside its own centre.
@@ -174,10 +184,11 @@ def _joined(
     chances = normalised(jnp.append(_WIDENED_SHARE * of_wide, (1 - _WIDENED_SHARE) * of_near))
     kept = systematic(chances, added, uniform(key))
     new = jnp.where(fails[kept], jnp.exp(log_weights[kept]) / (added * chances[kept]), 0.0)
-    old = failures.weights * jax.nn.sigmoid(-log_odds(log_ratio(failures.u)))
+    old = failures.weights * jnp.exp(partition.log_share(failures.u, False))
     weights = jnp.append(old, new)
-    return failures._replace(
+    joined = failures._replace(
         u=jnp.vstack([failures.u, jnp.where(fails[kept, None], u[kept], failures.u[0])]),
         weights=weights / weights.sum(),
         group=jnp.append(failures.group, kept.astype(failures.group.dtype)),
     )
+    return joined, partition

@@ -94,6 +94,7 @@ class Pathwise(NamedTuple):
     gradient: Gradient
     sample: FailureSample
     """The points that it used."""
+    partition: minor_modes.Partition
     calls: Any
     gradient_calls: Any
 
@@ -111,7 +112,7 @@ def pathwise_gradient(
     """The gradient of log pf. ``guessed_speed`` stands in where no point feels a parameter."""
     limit_state, (thinning_key, mode_key) = parameters.limit_state, split(key)
     sample = _thinned(thinning_key, failures, sizes.kept)
-    sample = minor_modes.with_minor_modes(
+    sample, partition = minor_modes.with_minor_modes(
         mode_key, limit_state, sample, resolution, sizes.added, sizes.ends
     )
     ends = find_boundary(limit_state, sample, sizes.added)
@@ -123,9 +124,8 @@ def pathwise_gradient(
     quieter = _controlled(sums, sample, ends) if has_controls else None
     gradient = _judged(sums, quieter, verdict, ends.dropped, resolution, guessed_speed)
     gradient_calls = peek(summed) + sizes.gradients(parameters.size)
-    return Pathwise(
-        gradient, sample, gradient_calls + sizes.values(parameters.size), gradient_calls
-    )
+    calls = gradient_calls + sizes.values(parameters.size)
+    return Pathwise(gradient, sample, partition, calls, gradient_calls)
 
 
 @recipe

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
+from jaxrel.gradients.at_points import calls_to_check
 from jaxrel.gradients.attachment import Cost, NoDerivativeError, Perturbation, freeze, tie_counted
 from jaxrel.gradients.error import variances
 from jaxrel.gradients.parameters import Parameters, along
@@ -144,10 +145,10 @@ def _derivatives(
         blank, result = carried
         floats = eqx.filter(result, eqx.is_inexact_array)
         still = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), floats)
-        if not sampled:  # An approximation has a rule of its own.
-            tangent, cost = result.log_pf_tangent(perturbation), (np.int32(0), np.int32(0))
-            return (tangent, still), cost
         parameters = Parameters.of(perturbation.limit_state, perturbation.moves)
+        if not sampled:  # An approximation has a rule of its own.
+            cost = _at_design_points(result, parameters, budget)
+            return (result.log_pf_tangent(perturbation), still), cost
         chosen = sampled_gradient(result, parameters, method, budget, batches=len(blank) - 2)
         if not options.is_traced(chosen.starved):
             complaints.append(complaint(chosen, method))
@@ -168,6 +169,16 @@ def _derivatives(
 
     found, cost = jax.jacrev(rows, has_aux=True)(values)
     return _Derivatives(found, cost, complaints[-1])
+
+
+def _at_design_points(result: Any, parameters: Parameters, budget: Budget) -> Cost:
+    """The cost of an approximation's derivative, which must fit the budget."""
+    takes_gradients = hasattr(result, "modes") and result.step is None
+    points = len(result.modes.u) if takes_gradients else 0
+    calls = points + calls_to_check(parameters)
+    if budget.max_calls is not None and calls > budget.max_calls:
+        raise ValueError(f"max_calls must allow the {calls:,} calls at the design points")
+    return np.int32(calls), np.int32(points)
 
 
 def _without_missing(values: Values, rows: Values) -> tuple[Values, Values]:

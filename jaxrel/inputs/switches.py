@@ -29,6 +29,20 @@ def leaves_switching(function: TracedFunction) -> TracedFunction:
     return replace(function, closed_over=flags[: len(function.closed_over)], literals=False)
 
 
+def may_hide_slopes(function: TracedFunction) -> bool:
+    """Whether it holds a comparison, a rounding or a derivative rule, which could mislead JAX."""
+    return _holds_switch_or_rule(function.program.jaxpr)
+
+
+def _holds_switch_or_rule(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+        or any(map(_holds_switch_or_rule, core.jaxprs_in_params(equation.params)))
+        or _switches(equation)
+        for equation in jaxpr.eqns
+    )
+
+
 def _switches(equation: Any) -> bool:
     """A function with a derivative rule of its own is taken at its word."""
     name = equation.primitive.name

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel import options
+from jaxrel.gradients.at_points import require_true_slopes
 from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, attach, require
 from jaxrel.gradients.autodiff import Calculus, differentiator, unit
+from jaxrel.gradients.parameters import Parameters
 from jaxrel.inputs import Inputs
 from jaxrel.inputs.normal_tails import from_log_tails, log_cdf
 from jaxrel.methods.driver import freeze, report, vet
@@ -70,6 +72,7 @@ class Approximation(FormResult):
                 "differentiate subspace_sampling"
             )
         moving, fixed = eqx.partition(perturbation.limit_state, perturbation.moves)
+        factor *= require_true_slopes(Parameters(moving, fixed), self.modes.u, self.modes.found)
         return _tangents(self, moving, fixed, perturbation.tangent, factor)
 
 

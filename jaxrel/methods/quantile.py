@@ -24,8 +24,10 @@ from jaxrel.active.refinement import (
 )
 from jaxrel.active.results import QuantileResult
 from jaxrel.active.stopping import StoppingRule, read_stop
+from jaxrel.gradients.at_points import require_true_slopes
 from jaxrel.gradients.attachment import Perturbation, contract, tie
 from jaxrel.gradients.autodiff import parameter_differentiator
+from jaxrel.gradients.parameters import Parameters
 from jaxrel.methods.driver import freeze, report
 from jaxrel.model.counted import CountedLimitState
 from jaxrel.model.limit_state import LimitState, lower
@@ -224,4 +226,5 @@ def _level_shift(
         return jax.vmap(eqx.combine(moving, fixed))(level).mean()
 
     slopes = parameter_differentiator(moving, fixed)(mean)(moving)
-    return contract(slopes, tangent), jnp.zeros_like(level)
+    factor = require_true_slopes(Parameters(moving, fixed), level, np.ones(len(level)))
+    return contract(slopes, tangent, factor), jnp.zeros_like(level)
