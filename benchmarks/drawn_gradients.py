@@ -295,19 +295,14 @@ def analyse(kind: Callable[..., Drawn], seed: int, number: int) -> tuple[list[Ou
 
     values = {**drawn.problem.inputs.parameters(), "params": drawn.problem.params}
     exact, noisy = jax.grad(drawn.exact_pf)(values), found.noisy
-    outcomes = []
+    table, outcomes = {row["parameter"]: row for row in found.rows()}, []
     for name, own in exact.items():
         for parameter, truths in own.items():
-            gradients, errors = (
-                np.broadcast_to(column.get(name, {}).get(parameter, np.nan), truths.shape)
-                if column.get(name, {}).get(parameter) is not None
-                else np.full(truths.shape, np.nan)
-                for column in (found.gradient, found.stderr)
-            )
             for index in np.ndindex(truths.shape):
                 label = f"{name}.{parameter}{list(index) or ''}"
-                figures = np.asarray(truths)[index], gradients[index], errors[index]
-                outcomes.append(Outcome(*map(float, figures), said_noise=label in noisy))
+                row = table.get(label, {"gradient": np.nan, "stderr": np.nan})
+                truth = float(np.asarray(truths)[index])
+                outcomes.append(Outcome(truth, row["gradient"], row["stderr"], label in noisy))
     return outcomes, int(found.n_calls)
 
 

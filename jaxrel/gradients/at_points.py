@@ -7,10 +7,8 @@ from jax.typing import ArrayLike
 from jaxrel.gradients.attachment import require
 from jaxrel.gradients.autodiff import block_size, has_gradients, map_in_blocks, unit
 from jaxrel.gradients.parameters import Parameters
-from jaxrel.gradients.verification import Probes, calls_a_probe, verify_parameters
-from jaxrel.inputs.switches import may_hide_slopes
+from jaxrel.gradients.verification import Probes, calls_a_probe, may_mislead, verify_parameters
 from jaxrel.runtime.compiling import compiled
-from jaxrel.runtime.tracing import TracedFunction
 from jaxrel.sampling.draws import normal
 from jaxrel.sampling.population import systematic
 
@@ -34,9 +32,7 @@ def require_true_slopes(parameters: Parameters, u: jax.Array, used: ArrayLike) -
 
 def calls_to_check(parameters: Parameters) -> int:
     """Those of `require_true_slopes`: none for a formula in which JAX can be trusted."""
-    parts = jax.tree.leaves(parameters.limit_state, is_leaf=lambda p: isinstance(p, TracedFunction))
-    suspect = any(isinstance(part, TracedFunction) and may_hide_slopes(part) for part in parts)
-    if not (suspect and has_gradients(*parameters)):
+    if not (may_mislead(parameters.limit_state) and has_gradients(*parameters)):
         return 0
     return _PROBES * (2 + calls_a_probe(parameters.size))
 

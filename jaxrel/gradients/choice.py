@@ -132,12 +132,14 @@ def by_score(
 
 @compiled
 def _among(entries: jax.Array, flags: jax.Array, count: int) -> jax.Array:
-    return entries[jnp.argsort(~flags)[:count]]
+    return entries if count == len(flags) else entries[jnp.argsort(~flags)[:count]]
 
 
 def _placed(gradient: Gradient, flags: jax.Array) -> Gradient:
     """The gradient in the flagged parameters, as one in all."""
-    return Gradient(gradient.rows[:, jnp.cumsum(flags) - 1]).where(flags)
+    if len(gradient.value) == len(flags):
+        return gradient
+    return jax.tree.map(lambda part: part[..., jnp.cumsum(flags) - 1], gradient).where(flags)
 
 
 @compiled

@@ -5,8 +5,8 @@ points: by the score, as the coordinate's mean, and pathwise. The difference is 
 holds most of the noise of a derivative in a deviation or a correlation, which follows that mean.
 """
 
-import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxrel.gradients.boundary import Boundary
 from jaxrel.gradients.terms import Batches, by_batch
@@ -32,12 +32,11 @@ def controlled(sums: Batches, sample: FailureSample, ends: Boundary) -> Batches:
     controls = by_score - by_batch(crossing, ends.terms.group, batches)
     residuals = sums.totals - jnp.outer(sums.weights, sums.totals.sum(axis=0))
 
-    def fit(half: slice) -> jax.Array:
-        gram = controls[half].T @ controls[half]
-        ridge = _RIDGE * jnp.trace(gram) / len(gram) * jnp.eye(len(gram))
-        return jnp.linalg.solve(gram + ridge, controls[half].T @ residuals[half])
-
-    is_even = jnp.arange(batches)[:, None] % 2 == 0
-    even, odd = slice(0, None, 2), slice(1, None, 2)
-    fitted = jnp.where(is_even, controls @ fit(odd), controls @ fit(even))
-    return sums._replace(totals=sums.totals - fitted)
+    # The axes are now: pair of batches; even or odd; control or parameter.
+    controls, residuals = (rows.reshape(batches // 2, 2, -1) for rows in (controls, residuals))
+    gram = jnp.einsum("bhc,bhd->hcd", controls, controls)
+    dim = gram.shape[1]
+    gram += _RIDGE * jnp.sum(controls**2) / (2 * dim) * jnp.eye(dim)
+    fits = cho_solve(cho_factor(gram), jnp.einsum("bhc,bhp->hcp", controls, residuals))
+    fitted = jnp.einsum("bhc,hcp->bhp", controls, fits[::-1])
+    return sums._replace(totals=sums.totals - fitted.reshape(sums.totals.shape))

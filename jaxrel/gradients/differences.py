@@ -22,7 +22,7 @@ from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.loops import peek, scan
 from jaxrel.runtime.tally import Tally
-from jaxrel.sampling.draws import normal, split, uniform
+from jaxrel.sampling.draws import normal
 
 # The shares are counted on this many states of each chain, so many moves apart.
 _STATES, _MOVES = 3, 8
@@ -152,10 +152,12 @@ def _proposed(key: jax.Array, u: jax.Array, partition: Partition, number: jax.Ar
     Without that rule, the light points of a minor mode would drain into the others.
     """
     spread, is_new = _MOVE_LENGTH / partition.resolution.beta, jnp.tile(partition.is_new, ENDS)
-    move_key, rule_key = split(key)
-    moved = jnp.sqrt(1 - spread**2) * u + spread * normal(move_key, u.shape, number)
-    gain = partition.log_share(moved, is_new) - partition.log_share(u, is_new)
-    allowed = jnp.log(uniform(rule_key, gain.shape, number)) < gain
+    z, spare = jnp.split(normal(key, (len(u), u.shape[1] + 2), number), [u.shape[1]], axis=1)
+    moved = jnp.sqrt(1 - spread**2) * u + spread * z
+    log_ratios = partition.log_ratio(jnp.vstack([u, moved])).reshape(2, -1)
+    before, after = partition.log_share(log_ratios, is_new)
+    # Two normals give the exponential draw that the rule needs.
+    allowed = before - after < jnp.sum(spare**2, axis=1) / 2
     return jnp.where(allowed[:, None], moved, u)
 
 

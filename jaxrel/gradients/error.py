@@ -1,18 +1,18 @@
-"""An estimate of the gradient of log pf together with its error, which is linear in θ as it is."""
+"""An estimate of the gradient of log pf together with its error."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrel.gradients.autodiff import length, unit
+from jaxrel.gradients.autodiff import unit
 from jaxrel.gradients.terms import Batches
-from jaxrel.result import reliability_index
 from jaxrel.runtime.compiling import compiled
 from jaxrel.sampling.draws import normal
+from jaxrel.sampling.population import rough_index
 
 NOISE = 4.0
 """Within this many standard errors of 0 a derivative is noise. Pure noise passes 1 in 16,000."""
@@ -36,23 +36,24 @@ class Resolution(NamedTuple):
     @compiled
     def of(log_pf: jax.Array, cov: jax.Array, most_points: int) -> "Resolution":
         """That of an estimate with this error, from which at most so many points are used."""
-        beta = jnp.maximum(reliability_index(log_pf), _LEAST_INDEX)
+        beta = jnp.maximum(rough_index(log_pf), _LEAST_INDEX)
         share = jnp.minimum(jnp.fmax(cov**2, 1 / most_points), 1.0)
         return Resolution(log_pf, beta, share)
 
 
 class Gradient(NamedTuple):
-    """∂ log pf / ∂θ in rows, which the chain rule takes to any other parameters alike.
+    """∂ log pf / ∂θ. Where there is no estimate, it is NaN and its error infinite."""
 
-    The first row is the estimate, the second its covariance with log pf, and the squares of the
-    rest add up to its variance. A column is NaN where there is no estimate.
-    """
-
-    rows: jax.Array
+    value: jax.Array
+    error: jax.Array
+    covariance: jax.Array
+    """With log pf."""
+    residuals: jax.Array
+    """A row for each batch; their squares add up to the part of the variance that is scatter."""
 
     @classmethod
     def of(
-        cls, batches: Batches, resolution: Resolution, speed: jax.Array, bias: Any = 0.0
+        cls, batches: Batches, resolution: Resolution, speed: jax.Array, bias: ArrayLike = 0.0
     ) -> "Gradient":
         """From the batches' sums. A ``bias`` counts as an error.
 
@@ -60,44 +61,29 @@ class Gradient(NamedTuple):
         If few points feel the parameter, a mode that the sample missed is taken to move as fast.
         """
         totals, weights = batches
-        value = totals.sum(axis=0)
+        value, size = totals.sum(axis=0), _size(totals)
         residuals = _scatter(totals - jnp.outer(weights, value))
-        covariance = _scatter(weights) @ residuals
-
+        squares = (residuals / size) ** 2
+        # The largest is counted twice, as the scatter of skewed terms is mostly too small.
+        scatter = size * jnp.sqrt(squares.sum(axis=0) + squares.max(axis=0))
         missed_mode = resolution.share * resolution.beta * speed
-        # The largest batch is counted twice, as the scatter of skewed terms is mostly too small.
-        allowances = [
-            jnp.where(is_well_sampled(batches), 0.0, missed_mode),
-            jnp.abs(residuals).max(axis=0),
-            jnp.broadcast_to(bias, value.shape),
-        ]
-        allowance = length(jnp.stack(allowances, axis=-1))
-        rows = jnp.vstack([value, covariance, _widened(residuals, allowance)])
-        return cls(rows).where(jnp.isfinite(resolution.log_pf) & jnp.isfinite(rows).all(axis=0))
+        allowance = jnp.hypot(bias, jnp.where(is_well_sampled(batches), 0.0, missed_mode))
+        gradient = cls(
+            value, jnp.hypot(scatter, allowance), _scatter(weights) @ residuals, residuals
+        )
+        return gradient.where(jnp.isfinite(resolution.log_pf) & jnp.isfinite(gradient.error))
 
     @classmethod
     def unknown(cls, parameters: int, batches: int) -> "Gradient":
         """No estimate."""
-        return cls(np.full((2 + batches, parameters), np.nan, jnp.result_type(float)))  # type: ignore[arg-type]
+        nan = np.full(parameters, np.nan, jnp.result_type(float))
+        parts = nan, np.full_like(nan, np.inf), nan, np.tile(nan, (batches, 1))
+        return cls(*jax.device_put(parts))
 
-    @property
-    def value(self) -> jax.Array:
-        """The estimate."""
-        return self.rows[0]
-
-    @property
-    def error(self) -> jax.Array:
-        """Its standard error; infinite where there is no estimate."""
-        return jnp.where(jnp.isfinite(self.rows).all(axis=0), length(self.rows[2:].T), jnp.inf)
-
-    def where(self, sound: Any) -> "Gradient":
+    def where(self, sound: ArrayLike) -> "Gradient":
         """With no estimate for the other parameters."""
-        return Gradient(jnp.where(sound, self.rows, jnp.nan))
-
-    @compiled
-    def figures(self) -> tuple[jax.Array, jax.Array]:
-        """The estimate and its error."""
-        return self.value, self.error
+        masked = Gradient(*(jnp.where(sound, part, jnp.nan) for part in self))
+        return masked._replace(error=jnp.where(sound, self.error, jnp.inf))
 
     @compiled
     def is_precise(self, tolerance: ArrayLike, cov: jax.Array) -> jax.Array:
@@ -105,25 +91,39 @@ class Gradient(NamedTuple):
         return self.error < jnp.fmax(tolerance, cov) * jnp.abs(self.value)
 
     @compiled
-    def less(self, other: "Gradient") -> "Gradient":
-        """The difference from an estimate that was made from other draws."""
-        # In another order, the parts of the two errors that are no scatter cannot cancel.
-        return Gradient(self.rows - jnp.vstack([other.rows[:2], other.rows[:1:-1]]))
-
-    @compiled
     def or_better(self, other: "Gradient") -> "Gradient":
         """For each parameter, the estimate with the smaller error."""
-        return Gradient(jnp.where(other.error < self.error, other.rows, self.rows))
+        better = other.error < self.error
+        return jax.tree.map(lambda own, theirs: jnp.where(better, theirs, own), self, other)
+
+    @compiled
+    def less(self, other: "Gradient") -> "Gradient":
+        """The difference from an estimate that was made from other draws."""
+        difference = jax.tree.map(jnp.subtract, self, other)
+        return difference._replace(error=jnp.hypot(self.error, other.error))
+
+    @compiled
+    def rows(self) -> jax.Array:
+        """The value, the covariance, and rows whose squares add up to the whole variance.
+
+        All are linear in θ, so the chain rule takes them to any other parameters alike. What is no
+        scatter is put in directions that owe nothing to each other.
+        """
+        own = self.residuals.T / _size(self.error[None])[:, None]
+        rest = jnp.sqrt(jnp.maximum(1 - jnp.sum(own**2, axis=1, keepdims=True), 0))
+        widened = unit(own + rest * unit(normal(jax.random.key(0), own.shape)))
+        return jnp.vstack([self.value, self.covariance, self.error * widened.T])
 
 
 def is_well_sampled(batches: Batches) -> jax.Array:
     """For each parameter, whether enough batches feel it, or a good part of all that there are."""
-    fewest = jnp.minimum(_FEWEST_EFFECTIVE, _effective(batches.weights) / 4)
-    return _effective(batches.totals.T) >= fewest
+    both = jnp.column_stack([batches.weights, batches.totals / _size(batches.totals)])
+    effective = jnp.abs(both).sum(axis=0) ** 2 / jnp.sum(both**2, axis=0)
+    return effective[1:] >= jnp.minimum(_FEWEST_EFFECTIVE, effective[0] / 4)
 
 
 def variances(rows: jax.Array, cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """var(s) and, by the delta method, var(pf · s) / pf², from the rows of a `Gradient` s."""
+    """var(s) and, by the delta method, var(pf · s) / pf², from `Gradient.rows` of s."""
     gradient, cross, own = rows[0], rows[1], jnp.sum(rows[2:] ** 2, axis=0)
     # cov is estimated apart from the residuals, so their covariance is held to what is possible.
     bound = jnp.sqrt(own) * cov
@@ -140,14 +140,7 @@ def _scatter(batches: jax.Array) -> jax.Array:
     return (2 * batches - neighbours) / math.sqrt(6)
 
 
-def _effective(terms: jax.Array) -> jax.Array:
-    """How many equal terms those on the last axis are worth."""
-    return jnp.abs(unit(terms)).sum(axis=-1) ** 2
-
-
-def _widened(residuals: jax.Array, allowance: jax.Array) -> jax.Array:
-    """Residuals with that much more error, in directions that owe nothing to each other."""
-    own = residuals.T
-    spread = unit(normal(jax.random.key(0), own.shape)) * allowance[:, None]
-    wanted = jnp.hypot(length(own), allowance)
-    return (unit(own + spread) * wanted[:, None]).T
+def _size(rows: jax.Array) -> jax.Array:
+    """A unit for each column, in which its squares neither overflow nor vanish."""
+    largest = jnp.abs(rows).max(axis=0)
+    return jnp.where(largest > 0, largest, 1.0)

@@ -20,8 +20,8 @@ from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import scan
 from jaxrel.runtime.tally import Tally
-from jaxrel.sampling.draws import normal, split, uniform
-from jaxrel.sampling.population import normalised, relative, systematic
+from jaxrel.sampling.draws import normal
+from jaxrel.sampling.population import normalised, systematic
 
 SEARCH_STEPS = 6
 """Of HL-RF. A centre is wanted to a fraction of a deviation only."""
@@ -38,8 +38,8 @@ _SLACK = 0.3
 _FURTHEST = 5.0
 # A mode that has this many points in the old sample needs few more.
 _AMPLE = 100
-# Of the new points. The widened draws serve where no centre was found.
-_WIDENED_SHARE = 0.25
+# Of the new points: widened draws, which serve where no centre was found; and those about centres.
+_SHARES = np.array([0.25, 0.75])
 
 
 class _Draws(NamedTuple):
@@ -63,9 +63,9 @@ class Partition(NamedTuple):
         of_near = logsumexp(of_each, axis=1) - np.log(_CENTRES)
         return jnp.logaddexp(of_wide, of_near) + self.resolution.log_pf
 
-    def log_share(self, u: jax.Array, is_new: ArrayLike) -> jax.Array:
-        """The log of the share of each place that falls to the new points, or to the old."""
-        log_odds = 2 * (self.log_ratio(u) + jnp.log(self.is_new.sum() * self.resolution.share))
+    def log_share(self, log_ratio: jax.Array, is_new: ArrayLike) -> jax.Array:
+        """At places with these ratios, the log of the share of the new points, or of the old."""
+        log_odds = 2 * (log_ratio + jnp.log(self.is_new.sum() * self.resolution.share))
         return jax.nn.log_sigmoid(jnp.where(is_new, log_odds, -log_odds))
 
 
@@ -76,9 +76,10 @@ def with_minor_modes(
     resolution: Resolution,
     added: int,
     drawn: int,
+    may_jump: bool,
 ) -> tuple[FailureSample, Partition]:
     """The sample with ``added`` more rows, chosen from batches of ``drawn`` points."""
-    wide_key, centre_key, near_key, keep_key = split(key, 4)
+    z = normal(key, (drawn, limit_state.dim))
 
     def evaluated(u: jax.Array) -> _Draws:
         return _Draws(u, limit_state.evaluate(u, Tally.empty(limit_state.dim))[0].value)
@@ -86,19 +87,19 @@ def with_minor_modes(
     def search(state: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], None]:
         return _nearest_on_tangent(state[0], *linearised_at(limit_state, state[0])), None
 
-    wide = evaluated(_widened(wide_key, resolution, drawn, limit_state.dim))
+    wide = evaluated(_widened(z, resolution))
     start = _failures_first(wide, added), jax.device_put(np.zeros(added, bool))
     (ends, arrived), _ = scan(search, start, SEARCH_STEPS)
-    centres = _centres(centre_key, wide, ends, arrived, resolution)
-    near = evaluated(_about(near_key, centres, drawn))
-    return _joined(keep_key, failures, wide, near, centres, resolution, added)
+    centres = _centres(wide if may_jump else None, ends, arrived, resolution)
+    near = evaluated(_about(z, centres))
+    return _joined(failures, wide, near, centres, resolution, added)
 
 
 @compiled
-def _widened(key: jax.Array, resolution: Resolution, n: int, dim: int) -> jax.Array:
+def _widened(z: jax.Array, resolution: Resolution) -> jax.Array:
     """Of deviation β, so that a mode twice as far out still gets one draw in 44."""
     reach = resolution.beta + _FURTHEST
-    return jnp.clip(resolution.beta * normal(key, (n, dim)), -reach, reach)
+    return jnp.clip(resolution.beta * z, -reach, reach)
 
 
 @compiled
@@ -111,32 +112,36 @@ def _nearest_on_tangent(
     u: jax.Array, gradients: jax.Array, values: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """One step of HL-RF from each point, and whether it was short."""
-    normals = unit(gradients)
-    distance = jnp.sum(normals * u, axis=1) - values / length(gradients)
+    steepness = length(gradients)
+    normals = gradients / steepness[:, None]
+    distance = jnp.sum(normals * u, axis=1) - values / steepness
     target = distance[:, None] * normals
-    usable = jnp.isfinite(target).all(axis=1)
-    return jnp.where(usable[:, None], target, u), usable & (length(target - u) < _SLACK)
+    step = jnp.linalg.norm(target - u, axis=1)
+    return jnp.where(jnp.isfinite(step)[:, None], target, u), step < _SLACK
 
 
 @compiled
 def _centres(
-    key: jax.Array, wide: _Draws, ends: jax.Array, arrived: jax.Array, resolution: Resolution
+    wide: _Draws | None, ends: jax.Array, arrived: jax.Array, resolution: Resolution
 ) -> jax.Array:
-    """Design points, drawn so that each mode which the old sample lacks gets as many."""
-    shortfall = length(ends) - wide.u @ unit(ends).T
-    explained = (arrived & (shortfall < _SLACK)).any(axis=1)
-    clusters, found = _clusters(wide.u, (wide.value <= 0) & ~explained, resolution.beta)
-    candidates, usable = jnp.vstack([ends, clusters]), jnp.append(arrived, found)
-    distances = length(candidates)
-    usable &= distances < resolution.beta + _FURTHEST
-    candidates = jnp.where(usable[:, None], candidates, 0.0)
+    """Design points, drawn so that each mode which the old sample lacks gets as many.
 
+    Given the ``wide`` draws, the failures that no design point explains get centres too.
+    """
+    candidates, usable = ends, arrived
+    if wide is not None:
+        shortfall = length(ends) - wide.u @ unit(ends).T
+        explained = (arrived & (shortfall < _SLACK)).any(axis=1)
+        clusters, found = _clusters(wide.u, (wide.value <= 0) & ~explained, resolution.beta)
+        candidates, usable = jnp.vstack([ends, clusters]), jnp.append(arrived, found)
     squares = jnp.sum(candidates**2, axis=1)
+    usable &= squares < (resolution.beta + _FURTHEST) ** 2
+    candidates, squares = jnp.where(usable[:, None], candidates, 0.0), jnp.where(usable, squares, 0)
     apart = squares[:, None] + squares - 2 * candidates @ candidates.T
     crowding = jnp.exp(-apart / 2) @ usable.astype(float)
     known_points = jnp.exp((resolution.beta**2 - squares) / 2) / resolution.share
     need = jnp.where(usable, 1 / (crowding * (1 + known_points / _AMPLE)), 0.0)
-    return candidates[systematic(need, _CENTRES, uniform(key))]
+    return candidates[systematic(need, _CENTRES)]
 
 
 def _clusters(u: jax.Array, chosen: jax.Array, scale: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -155,13 +160,12 @@ def _clusters(u: jax.Array, chosen: jax.Array, scale: jax.Array) -> tuple[jax.Ar
 
 
 @compiled
-def _about(key: jax.Array, centres: jax.Array, n: int) -> jax.Array:
-    return centres[jnp.arange(n) % _CENTRES] + normal(key, (n, centres.shape[1]))
+def _about(z: jax.Array, centres: jax.Array) -> jax.Array:
+    return centres[jnp.arange(len(z)) % _CENTRES] + z
 
 
 @compiled
 def _joined(
-    key: jax.Array,
     failures: FailureSample,
     wide: _Draws,
     near: _Draws,
@@ -174,17 +178,18 @@ def _joined(
     partition = Partition(centres, resolution, jnp.arange(old_rows + added) >= old_rows)
     u = jnp.vstack([wide.u, near.u])
     fails = jnp.append(wide.value, near.value) <= 0
-    log_weights = partition.log_share(u, True) - partition.log_ratio(u) - np.log(drawn)
+    of_old, log_ratio = jnp.split(partition.log_ratio(jnp.vstack([failures.u, u])), [old_rows])
+    log_weights = partition.log_share(log_ratio, True) - log_ratio - np.log(drawn)
     log_weights = jnp.where(fails, log_weights, -jnp.inf)
 
     # Weights differ by orders between modes, so a draw is judged beside its own centre.
     own_centre = jnp.sum(centres**2, axis=1)[jnp.arange(drawn) % _CENTRES] / 2
-    of_wide = normalised(relative(log_weights[:drawn] / 2))
-    of_near = normalised(relative((log_weights[drawn:] + own_centre) / 2))
-    chances = normalised(jnp.append(_WIDENED_SHARE * of_wide, (1 - _WIDENED_SHARE) * of_near))
-    kept = systematic(chances, added, uniform(key))
+    merits = (log_weights.reshape(2, drawn) + jnp.outer(jnp.arange(2), own_centre)) / 2
+    within_kind = jnp.nan_to_num(jax.nn.softmax(merits, axis=1))
+    chances = normalised((_SHARES[:, None] * within_kind).ravel())
+    kept = systematic(chances, added)
     new = jnp.where(fails[kept], jnp.exp(log_weights[kept]) / (added * chances[kept]), 0.0)
-    old = failures.weights * jnp.exp(partition.log_share(failures.u, False))
+    old = failures.weights * jnp.exp(partition.log_share(of_old, False))
     weights = jnp.append(old, new)
     joined = failures._replace(
         u=jnp.vstack([failures.u, jnp.where(fails[kept, None], u[kept], failures.u[0])]),

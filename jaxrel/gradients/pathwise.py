@@ -16,6 +16,7 @@ from jaxrel.gradients.verification import (
     Probes,
     Verdict,
     calls_a_probe,
+    may_mislead,
     parameter_gradients,
     probes_within,
     verify_gradients,
@@ -25,8 +26,7 @@ from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled, recipe
 from jaxrel.runtime.loops import peek
-from jaxrel.sampling.draws import split
-from jaxrel.sampling.population import resample, systematic
+from jaxrel.sampling.population import systematic
 
 # A term varies by about half its mean, so this many points add under 2% to the error.
 _POINTS = 1024
@@ -47,18 +47,21 @@ class Sizes(NamedTuple):
 
     kept: int
     """Of the failure sample."""
+    verifies: bool
+    """Whether JAX's derivatives may be wrong, and are held against the values."""
 
     @classmethod
     def usual(cls, limit_state: LimitState, failures: FailureSample) -> "Sizes":
         """Where the budget is ample."""
         kept = _POINTS * (2 if len(failures.weights) >= _LONG_SAMPLE else 1)
-        return cls(kept // 2 if block_size(limit_state) < _LARGE_MODEL_BLOCK else kept)
+        is_large = block_size(limit_state) < _LARGE_MODEL_BLOCK
+        return cls(kept // 2 if is_large else kept, may_mislead(limit_state))
 
     def within(self, calls: float, parameters: int) -> "Sizes":
         """Halved until they fit that many calls, or are too few for an error bar."""
         if self.calls(parameters) <= calls or self.added == NORMALS:
             return self
-        return Sizes(self.kept // 2).within(calls, parameters)
+        return self._replace(kept=self.kept // 2).within(calls, parameters)
 
     @property
     def added(self) -> int:
@@ -72,7 +75,7 @@ class Sizes(NamedTuple):
 
     def probes(self, parameters: int) -> int:
         """The points at which derivatives are held against values."""
-        return probes_within(self.added, parameters)
+        return probes_within(self.added, parameters) if self.verifies else 0
 
     def gradients(self, parameters: int) -> int:
         """The gradients of G that are taken before the terms are added up."""
@@ -110,15 +113,14 @@ def pathwise_gradient(
     batches: int,
 ) -> Pathwise:
     """The gradient of log pf. ``guessed_speed`` stands in where no point feels a parameter."""
-    limit_state, (thinning_key, mode_key) = parameters.limit_state, split(key)
-    sample = _thinned(thinning_key, failures, sizes.kept)
+    limit_state, sample = parameters.limit_state, _thinned(failures, sizes.kept)
     sample, partition = minor_modes.with_minor_modes(
-        mode_key, limit_state, sample, resolution, sizes.added, sizes.ends
+        key, limit_state, sample, resolution, sizes.added, sizes.ends, sizes.verifies
     )
     ends = find_boundary(limit_state, sample, sizes.added)
-    probes = _probes(ends, sizes.probes(parameters.size))
     sums, summed = _total(ends.terms, parameters, batches)
-    verdict = _verified(parameters, *probes)
+    probes = sizes.probes(parameters.size)
+    verdict = _verified(parameters, *_probes(ends, probes)) if probes else None
     # A shift also moves the steps of a discrete input, at which no line finds an end.
     has_controls = BATCHES_A_CONTROL * limit_state.dim <= batches and not limit_state.inputs.steps
     quieter = _controlled(sums, sample, ends) if has_controls else None
@@ -131,15 +133,15 @@ def pathwise_gradient(
 @recipe
 def boundary_terms(limit_state: LimitState, failures: FailureSample) -> Terms:
     """Points of the limit state, with the change of log pf for a unit change of G at each."""
-    sample = _thinned(jax.random.key(0), failures, 2 * _POINTS)
+    sample = _thinned(failures, 2 * _POINTS)
     return find_boundary(limit_state, sample, NORMALS).terms
 
 
 @compiled
-def _thinned(key: jax.Array, failures: FailureSample, n: int) -> FailureSample:
+def _thinned(failures: FailureSample, n: int) -> FailureSample:
     """The sample drawn down or up to one size."""
     sizes = jnp.abs(failures.weights)
-    kept = resample(key, jnp.log(sizes), n)
+    kept = systematic(sizes, n)
     weights = jnp.sign(failures.weights[kept]) * sizes.sum() / n
     return FailureSample(failures.u[kept], None, weights, jnp.zeros((n, 0)), failures.group[kept])
 
@@ -174,18 +176,21 @@ _controlled = compiled(controlled)
 def _judged(
     sums: Batches,
     quieter: Batches | None,
-    verdict: Verdict,
+    verdict: Verdict | None,
     dropped: jax.Array,
     resolution: Resolution,
     guessed_speed: jax.Array,
 ) -> Gradient:
     """The ends that were dropped are taken to move as fast as the others."""
     gross = jnp.abs(sums.totals).sum(axis=0)
-    speed = jnp.where(verdict.speed > 0, verdict.speed, guessed_speed)
-    bias = dropped * resolution.beta * speed
-    complete = (dropped < _NEGLIGIBLE) | (bias < _MOST_BIAS * gross)
+    speed, bias, sound = guessed_speed, dropped * gross, dropped < _MOST_BIAS
+    if verdict is not None:
+        # A jump may follow a parameter that moves little else.
+        speed = jnp.where(verdict.speed > 0, verdict.speed, guessed_speed)
+        bias = dropped * resolution.beta * speed
+        sound = verdict.confirmed & ((dropped < _NEGLIGIBLE) | (bias < _MOST_BIAS * gross))
     gradient = Gradient.of(sums, resolution, speed, bias)
     if quieter is not None:
         other = Gradient.of(quieter, resolution, speed, bias)
         gradient = gradient.or_better(other.where(is_well_sampled(sums)))
-    return gradient.where(verdict.confirmed & complete)
+    return gradient.where(sound)

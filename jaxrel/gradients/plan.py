@@ -17,6 +17,7 @@ from jaxrel.gradients.score import seen_by_score
 from jaxrel.inputs.steps import moves_steps
 from jaxrel.model.limit_state import LimitState
 from jaxrel.result import FailureSample
+from jaxrel.runtime.compiling import is_staging
 from jaxrel.runtime.loops import peek
 
 GRADIENTS = ("auto", "score", "pathwise")
@@ -68,13 +69,17 @@ def make_plan(
             f"{limit_state.inputs.steps}: use gradient='auto'"
         )
     sizes, calls = _afforded(Sizes.usual(limit_state, failures), parameters.size, budget)
+    # A smooth formula needs differences only at a pole, which is not worth compiling them for.
+    worth_compiling = sizes.verifies or not (
+        is_staging() or options.is_traced((parameters, failures))
+    )
     return Plan(
         by_score=parameters.only(scored) if has_score.any() else None,
         by_paths=parameters.only(swept) if has_paths.any() else None,
         has_score=jax.device_put(has_score),
         has_paths=jax.device_put(has_paths),
         moves_steps=jax.device_put(stepping),
-        takes_differences=method == "auto",
+        takes_differences=method == "auto" and worth_compiling,
         sizes=sizes,
         batches=batches,
         calls=calls,

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrel import options
 from jaxrel.gradients.attachment import NoDerivativeError, Perturbation, attach, require
 from jaxrel.gradients.choice import Chosen, best_gradient
-from jaxrel.gradients.error import Gradient
 from jaxrel.gradients.noise import warn_of_noise
 from jaxrel.gradients.parameters import Parameters, along
 from jaxrel.gradients.plan import Budget, make_plan
@@ -68,9 +68,9 @@ def attach_gradient(
         budget = Budget(max_calls, spent=peek(result.tally.calls) + peek(perturbation.calls))
         batches = batches_for(parameters.size)
         chosen = sampled_gradient(result, parameters, gradient, budget, batches)
-        value, error, exists = _figures(chosen.gradient)
-        if not options.is_traced(exists):
-            require(exists, complaint(chosen, gradient))
+        value, error = chosen.gradient.value, chosen.gradient.error
+        if not options.is_traced(error):
+            require(np.isfinite(error).all(), complaint(chosen, gradient))
             if warns:
                 warn_of_noise(parameters.spread(value), parameters.spread(error), given)
         tangent = along(value, jax.tree.leaves(perturbation.tangent))
@@ -108,11 +108,6 @@ def _if_seen(log_pf: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Arra
     """log pf, which is NaN unless a failure was seen; and whether one was."""
     seen = jnp.isfinite(log_pf) & weights.any()
     return jnp.where(seen, log_pf, jnp.nan), seen
-
-
-@compiled
-def _figures(gradient: Gradient) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return gradient.value, gradient.error, jnp.isfinite(gradient.error).all()
 
 
 def _reweighted(result: Result, moving: Any, fixed: Any) -> Callable[[Any], dict[str, Any]]:

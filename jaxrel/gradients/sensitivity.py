@@ -31,7 +31,7 @@ _PARAMS = _AfterNumbers("params")
 
 
 class _Derivatives(NamedTuple):
-    """For each parameter the rows of a `Gradient`; for an approximation, the derivative."""
+    """For each parameter `Gradient.rows`; for an approximation, the derivative."""
 
     rows: Values
     cost: Cost
@@ -152,7 +152,7 @@ def _derivatives(
         chosen = sampled_gradient(result, parameters, method, budget, batches=len(blank) - 2)
         if not options.is_traced(chosen.starved):
             complaints.append(complaint(chosen, method))
-        rows = along(chosen.gradient.rows, jax.tree.leaves(perturbation.tangent))
+        rows = along(chosen.gradient.rows(), jax.tree.leaves(perturbation.tangent))
         return (rows, still), (chosen.calls, chosen.gradient_calls)
 
     def rows(values: Values) -> tuple[Any, Cost]:

@@ -38,8 +38,11 @@ class Batches(NamedTuple):
 
 
 def batches_for(parameters: int) -> int:
-    """As many batches as there is room for, when each holds a derivative in every parameter."""
-    return min(max(_MOST_ELEMENTS // parameters, _FEWEST_BATCHES), _MOST_BATCHES)
+    """As many batches as there is room for, when each holds a derivative in every parameter.
+
+    The number is even, so that they can be halved.
+    """
+    return min(max(_MOST_ELEMENTS // parameters, _FEWEST_BATCHES), _MOST_BATCHES) // 2 * 2
 
 
 def by_batch(rows: jax.Array, group: jax.Array, batches: int) -> jax.Array:
@@ -70,23 +73,25 @@ def total(
     """
     size = jax.eval_shape(derivatives, terms.points[:1]).shape[1]
     block = max(1, min(block, _MOST_ELEMENTS // size))
-    # With the rows that only fill the sample last, whole blocks of them are skipped.
+    weights = by_batch(terms.weights, terms.group, batches)
+
+    def of_block(points: jax.Array, coefficients: jax.Array, group: jax.Array) -> jax.Array:
+        # A row that only fills the sample may have no finite derivative, and 0 · NaN is NaN.
+        used = coefficients[:, None] != 0
+        each = jnp.where(used, coefficients[:, None] * derivatives(points), 0.0)
+        return by_batch(each, group, batches)
+
+    if len(terms.points) <= block:
+        totals = of_block(terms.points, terms.coefficients, terms.group)
+        return Batches(totals, weights), jnp.asarray(len(terms.points))
+    # With the fillers last, whole blocks of them are skipped.
     order = jnp.argsort(terms.coefficients == 0)
     points, group = in_blocks((terms.points[order], terms.group[order]), block)
     coefficients = jnp.pad(terms.coefficients[order], (0, group.size - len(order)))
     coefficients = coefficients.reshape(group.shape)
 
     def add(totals: jax.Array, rows: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        points, coefficients, group = rows
-
-        def with_block() -> jax.Array:
-            # A filler may have no finite derivative, and 0 · NaN is NaN.
-            used = coefficients[:, None] != 0
-            each = jnp.where(used, coefficients[:, None] * derivatives(points), 0.0)
-            return totals.at[group % batches].add(each)
-
-        return jax.lax.cond(coefficients.any(), with_block, lambda: totals), None
+        return jax.lax.cond(rows[1].any(), lambda: totals + of_block(*rows), lambda: totals), None
 
     totals, _ = jax.lax.scan(add, jnp.zeros((batches, size)), (points, coefficients, group))
-    evaluated = coefficients.any(axis=1).sum() * group.shape[1]
-    return Batches(totals, by_batch(terms.weights, terms.group, batches)), evaluated
+    return Batches(totals, weights), coefficients.any(axis=1).sum() * group.shape[1]

@@ -15,6 +15,11 @@ import numpy as np
 from jaxrel.gradients.autodiff import block_size, map_in_blocks, parameter_differentiator
 from jaxrel.gradients.parameters import Parameters
 from jaxrel.gradients.terms import derivatives_at
+from jaxrel.inputs.conditional import Dependent
+from jaxrel.inputs.marginals.family import Family
+from jaxrel.inputs.switches import may_hide_slopes
+from jaxrel.model.limit_state import LimitState
+from jaxrel.runtime.tracing import TracedFunction
 
 # In standard deviations: long beside a solver's tolerance, and short beside any curvature.
 _STEP = 0.02
@@ -50,6 +55,20 @@ class Verdict(NamedTuple):
     """Whether its step carried no jump of G across the probes."""
     speed: jax.Array
     """How far a unit of it moves the limit state where it acts, in standard deviations."""
+
+
+def may_mislead(limit_state: LimitState) -> bool:
+    """Whether G may jump, or have a slope that JAX does not see.
+
+    It cannot if its formulas have no comparison, rounding or derivative rule, its marginals are of
+    the standard families, and no NaN stands for a value.
+    """
+    inputs = limit_state.inputs
+    marginals = [*inputs.stacks, *(field.marginal for field in inputs.fields)]
+    plain = all(isinstance(own, Family | Dependent) for own in marginals)
+    parts = jax.tree.leaves(limit_state, is_leaf=lambda part: isinstance(part, TracedFunction))
+    hides = any(isinstance(part, TracedFunction) and may_hide_slopes(part) for part in parts)
+    return hides or not plain or bool(inputs.steps) or limit_state.on_nan != "error"
 
 
 def probes_within(wanted: int, parameters: int) -> int:

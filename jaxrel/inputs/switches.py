@@ -1,5 +1,6 @@
 """Which numbers of a traced function can move its result in a way that JAX sees no slope in."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxrel.runtime.tracing import TracedFunction
 
 # From reals to reals, with steps or with no derivative. Any that gives no real is one too.
 _SWITCHES = frozenset({"floor", "ceil", "round", "sign", "rem", "stop_gradient"})
+_FORMULAS_REMEMBERED = 32
 
 
 def leaves_switching(function: TracedFunction) -> TracedFunction:
@@ -34,6 +36,7 @@ def may_hide_slopes(function: TracedFunction) -> bool:
     return _holds_switch_or_rule(function.program.jaxpr)
 
 
+@functools.lru_cache(maxsize=_FORMULAS_REMEMBERED)
 def _holds_switch_or_rule(jaxpr: core.Jaxpr) -> bool:
     return any(
         equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))

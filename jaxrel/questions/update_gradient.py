@@ -12,7 +12,6 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
@@ -104,7 +103,7 @@ class _Factor:
         if (flags := whole.within(seen)).any():
             sums = score_batches(whole.only(seen), self._sample(), self.batches)
             gradient, self.speed = by_score(sums, flags, self.resolution, self.speed)
-        return Gradient(jnp.where(self.takes_part, gradient.rows, 0.0))
+        return jax.tree.map(lambda part: np.where(self.takes_part, part, 0.0), gradient)
 
     def by_kernel(self, calls: collections.Counter[str]) -> Gradient:
         """The estimate with the normal points held; it adds to each function's ``calls``."""
@@ -171,7 +170,7 @@ def attach_posterior_gradient(
         ]
         left = math.inf if max_calls is None else max_calls - int(result.tally.calls)
         gradient, of_log_evidence = _best(factors, result.cov, left, calls)
-        figures = map(functions.whole.spread, gradient.figures())
+        figures = map(functions.whole.spread, (gradient.value, gradient.error))
         warn_of_noise(*figures, parts["g"])
         tangents = jax.tree.leaves(_together(perturbation.tangent))
         return {

@@ -29,7 +29,7 @@ from jaxrel.sampling.mixture import Mixture
 from jaxrel.sampling.mixture_fit import fit_proposal, truncated
 from jaxrel.sampling.moments import Moments
 from jaxrel.sampling.moves import draw_weighted
-from jaxrel.sampling.population import log_indicator, normalised, relative
+from jaxrel.sampling.population import log_indicator, normalised, relative, rough_index
 from jaxrel.sampling.tempering import Level
 from jaxrel.sampling.until import WeightedSample, sample_until
 from jaxrel.status import Status, first_status
@@ -221,10 +221,8 @@ def guess(level: Level) -> tuple[jax.Array, ...]:
     """The levels' own log pf; whether the inputs fail often enough to be the proposal; and β."""
     log_guess = level.reweight(level.log_failed)[1]
     common = (level.history.n_levels == 0) & (log_guess > math.log(0.25))
-    # −Φ⁻¹(pf) to about 0.2, from 1 to the 8 at which draws end.
-    square = jnp.clip(-2 * log_guess, 4.0, 1e4)
-    beta = jnp.sqrt(jnp.clip(square - jnp.log(2 * math.pi * square), 1.0, 64.0))
-    return log_guess, common, beta
+    # Draws end at 8 deviations.
+    return log_guess, common, jnp.minimum(rough_index(log_guess), 8.0)
 
 
 @compiled

@@ -77,6 +77,12 @@ def is_negligible(log_weights: jax.Array, log_scale: Any) -> jax.Array:
     return ~(log_weights > log_scale + math.log(1e-3))
 
 
+def rough_index(log_pf: jax.Array) -> jax.Array:
+    """−Φ⁻¹(pf) to about 0.2, and at least 1."""
+    square = jnp.clip(-2 * log_pf, 4.0, 1e4)
+    return jnp.sqrt(jnp.maximum(square - jnp.log(2 * math.pi * square), 1.0))
+
+
 def take(particles: Particles, index: Any) -> Particles:
     """The rows ``index`` of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], particles)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
+from benchmarks import heavy_sums
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(100)
@@ -114,3 +115,12 @@ def test_langevin_chains_keep_their_level_and_move_more_often(key):
     with pytest.raises(ValueError, match="differentiate"):
         box = rel.Problem(rel.BlackBox(lambda u: 5 - u[:, 0], vectorized=True), [NORMAL] * 2)
         rel.subset(key, box, n=100, move=rel.parts.LangevinMove())
+
+
+def test_every_one_of_25_heavy_tailed_loads_gets_a_design_point():
+    loads = [rel.LogNormal(mean=np.full(25, np.exp(0.5)), cov=np.sqrt(np.e - 1))]
+    problem = rel.Problem(lambda x: 131.5 - x.sum(), loads)
+    for seed in range(3):
+        result = rel.subspace_sampling(jax.random.key(seed), problem)
+        assert result.n_modes >= 25
+        assert_holds(result, heavy_sums.exact_pf(np.ones(25), 131.5))

@@ -24,3 +24,10 @@ def test_batches_of_any_size_of_term_give_the_mean_and_its_error(offset, seed):
 
 def test_terms_that_are_all_zero_have_no_known_error():
     assert tuple(summary(np.full((2, 500), -np.inf))) == (-np.inf, np.inf)
+
+
+def test_only_a_heavy_tail_gets_an_allowance():
+    z = np.random.default_rng(0).standard_normal(1000)
+    light, heavy = (Moments.empty().add(terms) for terms in (-(z**2), 1.5 * z))
+    assert light.unseen == 0
+    assert heavy.unseen > heavy.cov / 2
