@@ -38,7 +38,7 @@ def calls_to_check(parameters: Parameters) -> int:
 
 
 @compiled
-def _confirmed(parameters: Parameters, u: jax.Array, used: jax.Array) -> jax.Array:
+def _confirmed(parameters: Parameters, u: jax.Array, used: ArrayLike) -> jax.Array:
     limit_state = parameters.limit_state
     u = u[systematic(used, _PROBES)]
     u += _SCATTER * unit(normal(jax.random.key(0), u.shape))

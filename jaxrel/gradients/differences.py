@@ -190,8 +190,8 @@ def _setting(
 def _narrowed(search: _Search, values: jax.Array, weights: jax.Array) -> _Search:
     """Bisection for the longest step that makes only a few points safe, and then doubling."""
     count = jnp.sum((values > 0) & (weights != 0), dtype=jnp.int32)
-    # A parameter outside its range leaves G no value anywhere.
-    valid = jnp.isfinite(values).any(axis=1).all()
+    # A parameter outside its range leaves G no value anywhere, which would pass for safety.
+    valid = (values < jnp.inf).any(axis=1).all()
     bisecting = search.tried < _BISECTIONS
     # The first doubling is always taken, since so few points cannot judge it.
     first = search.tried == _BISECTIONS

@@ -170,8 +170,8 @@ def attach_posterior_gradient(
         ]
         left = math.inf if max_calls is None else max_calls - int(result.tally.calls)
         gradient, of_log_evidence = _best(factors, result.cov, left, calls)
-        figures = map(functions.whole.spread, (gradient.value, gradient.error))
-        warn_of_noise(*figures, parts["g"])
+        spread = functions.whole.spread
+        warn_of_noise(spread(gradient.value), spread(gradient.error), parts["g"])
         tangents = jax.tree.leaves(_together(perturbation.tangent))
         return {
             "log_pf": along(gradient.value, tangents),

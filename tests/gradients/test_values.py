@@ -62,6 +62,15 @@ def test_pathwise_alone_refuses_what_the_values_contradict():
         derivative("bisection of an input", method="pathwise")
 
 
+def test_an_edge_beyond_which_g_has_no_value():
+    def pf(edge):
+        own = rel.Problem(lambda x: 1 + jnp.sqrt(x[0] - edge), [UNIT] * 2, on_nan="fail")
+        return rel.monte_carlo(KEY, own, n=100_000).pf
+
+    # The standard error is about 5%.
+    assert jax.grad(pf)(-2.5) == pytest.approx(PHI(2.5), rel=0.2)
+
+
 def test_a_threshold_in_a_conditional():
     def pf(threshold, g):
         load = rel.Conditional(lambda x: rel.Normal(mean=1.0 * (x["a"] > threshold), std=1.0))
