@@ -79,7 +79,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--missing", action="append", metavar="CODE", help="stands for no value; may be repeated")
     add("--header", type=_header, metavar="ROW", help="the row of the names, from 1; or none")
     add("--footer", type=_whole(0, 10**9), metavar="N", help="so many last rows are no data")
-    add("--delimiter", metavar="CHARACTER", help="' ' for any run of spaces, '' for one column")
+    add("--delimiter", type=_delimiter, metavar="CHARACTER", help="or tab; '' for one column")
     add("--decimal", **_DECIMAL)
     add("--plot", metavar="FILE", help="write a probability plot and the return levels")
     add("--json", action="store_true", help="print the ranking as JSON")
@@ -137,6 +137,10 @@ def _fraction(text: str) -> float:
     if not 0 < (value := _number(text)) < 1:
         raise argparse.ArgumentTypeError(f"must lie between 0 and 1 (0.02 is 2%), not {text!r}")
     return value
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
 
 
 def _header(text: str) -> int:

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxrel.cli.outputs import check_output, check_plot
 from jaxrel.cli.workers import configure_jax
 from jaxrel.errors import import_extra, warn
 from jaxrel.tables.request import UnknownColumnError
+from jaxrel.tables.rows import name_rows
 from jaxrel.tables.table import Table
 from jaxrel.workflow.archive import replacing
 from jaxrel.workflow.report import page
@@ -23,16 +25,14 @@ _READING_OPTIONS = ("decimal", "sheet", "missing", "header", "footer", "delimite
 
 
 def fit(arguments: argparse.Namespace) -> None:
-    """Print the ranking of a column's fits, and the line that states the best."""
+    """Print the ranking of a column's fits, and the line that states the recommended law."""
     configure_jax()
     if arguments.plot is not None:
         check_plot(arguments.plot, arguments.file)
     table, name = _read_column(arguments)
     if (empty := np.isnan(table[name])).any():
-        first = table.rows[empty.argmax()]
-        warn(
-            f"left out {empty.sum()} empty cells of {name!r}, the first in row {first}", UserWarning
-        )
+        rows = name_rows(np.array(table.rows)[empty].tolist())
+        warn(f"left out {rows}, where {name!r} has no value", UserWarning)
     found = jaxrel.fit(table[name][~empty], arguments.family, threshold=arguments.threshold)
     print(json.dumps({"column": name} | found.to_dict(), indent=2) if arguments.json else found)
     if arguments.plot is not None:
@@ -45,16 +45,16 @@ def fit(arguments: argparse.Namespace) -> None:
 
 def _read_column(arguments: argparse.Namespace) -> tuple[Table, str]:
     """The table, and the name of the column to fit. What the others hold is no error."""
+    given = {name: getattr(arguments, name) for name in _READING_OPTIONS}
     try:
-        table = jaxrel.read_table(
-            arguments.file,
-            columns=arguments.column,
-            **{name: getattr(arguments, name) for name in _READING_OPTIONS},
-        )
+        with warnings.catch_warnings(record=True) as said:
+            table = jaxrel.read_table(arguments.file, columns=arguments.column, **given)
     except UnknownColumnError as error:
         raise UsageError(str(error).replace("columns names", "--column names")) from None
     except ValueError as error:
         raise ValueError(_as_flags(str(error))) from None
+    for warning in said:
+        warn(_as_flags(str(warning.message)), UserWarning)
     names = [name for name, column in table.items() if column.dtype == float]
     names = [name for name in names if not np.isnan(table[name]).all()]
     if not names:

@@ -13,7 +13,7 @@ _BUOY_CODES = {
     **dict.fromkeys(("PRES", "BAR"), 9999.0),
 }
 _RDB_FORMAT = re.compile(r"\d+[sdn]")
-_DATAPLOT_READ = re.compile(r"(?i)\s*READ +\S+\.DAT +(.+)")
+_NIST_NAMES = re.compile(r"(?i)\s*(?:READ +\S+\.DAT|Data:) +(.+)")
 
 
 class Conventions(NamedTuple):
@@ -36,10 +36,9 @@ def conventions(layout: Layout) -> Conventions:
         return Conventions(names, ".", text_suffixes=("_cd", "_no", "_tm"), has_remarks=True)
     if names[:2] in (["YY", "MM"], ["YYYY", "MM"]):
         return Conventions(names, ".", codes=tuple(_BUOY_CODES.items()))
-    for index, row in enumerate(layout.above):
-        if found := _DATAPLOT_READ.fullmatch(row.line):
-            stated, below = found[1].split(), layout.above[index + 1 :]
-            if len(stated) == len(layout.data[0].cells) and not (names and below):
-                return Conventions(stated, ".")
-            return Conventions(names, ".")
+    # Dataplot's files state the names in a command, which serves if no header follows it.
+    for row in layout.above[-1:] if any(names) else reversed(layout.above):
+        if found := _NIST_NAMES.fullmatch(row.line):
+            stated = found[1].split()
+            return Conventions(stated if len(stated) == len(layout.data[0].cells) else names, ".")
     return Conventions(names)

@@ -23,7 +23,7 @@ def align(header: Row | None, rows: list[Row], data: list[Row]) -> list[Row] | N
         may_be_empty = header is not None and names == phrases(header) and filled <= named
         if len(named) < len(names) or not (named <= filled or may_be_empty):
             continue
-        if all(_fits(row, columns, len(names)) for row in data):
+        if all(_fits(row, columns) for row in data):
             head = [header._replace(cells=_place(names, columns))] if header else []
             return head + [row._replace(cells=_place([*words(row.line)], columns)) for row in rows]
     return None
@@ -39,11 +39,12 @@ def _uncommented(header: Row) -> str:
     return header.line.replace("#", " ", 1) if header.is_comment else header.line
 
 
-def _fits(row: Row, columns: list[Span], width: int) -> bool:
-    places = [_column(word.span, columns) for word in words(row.line) if is_number(word.text)]
-    # Between single spaces, a gap may have closed up.
-    may_have_closed = len(row.cells) < width and not re.search(r"  |\t", row.line)
-    return len(set(places)) == len(places) and not may_have_closed
+def _fits(row: Row, columns: list[Span]) -> bool:
+    line = [*words(row.line)]
+    if not re.search(r"  |\t", row.line):  # Between single spaces, a gap may have closed up.
+        return [_column(word.span, columns) for word in line] == [*range(len(columns))]
+    places = [_column(word.span, columns) for word in line if is_number(word.text)]
+    return len(set(places)) == len(places)
 
 
 def _merge(spans: set[Span]) -> list[Span]:

@@ -2,14 +2,13 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
 from jaxrel.tables import marks
 from jaxrel.tables.headers import is_word
 from jaxrel.tables.numbers import Cell, Codes, as_text, is_error, is_missing, is_number, read_number
-from jaxrel.tables.rows import name_rows
+from jaxrel.tables.rows import Row, name_rows
 
 # Enough cells to tell numbers from text.
 _SAMPLE = 2000
@@ -17,16 +16,19 @@ _NOT_PLAIN = {".": re.compile(r"[^0-9.eE+-]"), ",": re.compile(r"[^0-9,eE+-]")}
 _NINES = np.array([float("9" * n + end) for n in range(2, 8) for end in ("", ".9", ".99")])
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Column:
     """One column while it is being read."""
 
     index: int
     name: str
     cells: list[Cell]
-    codes: Codes
+    codes: Codes = dataclasses.field(default_factory=Codes)
     mark: str | None = None
     """None for text."""
+    values: np.ndarray = dataclasses.field(init=False)
+    unread: list[int] = dataclasses.field(default_factory=list)
+    """The indices of the cells that gave no number, and do not say that they have none."""
 
     def is_missing(self, cell: Cell) -> bool:
         """By the usual placeholders, or by this column's own codes."""
@@ -39,10 +41,32 @@ class Column:
         sample = [cell for cell in sample if not self.is_missing(cell)]
         return not sample or 2 * sum(map(is_word, sample)) < len(sample)
 
+    def convert(self) -> None:
+        """Set its values: numbers, with NaN for every other cell; or text."""
+        if self.mark is None:
+            self.values = np.array([*map(as_text, self.cells)], object)
+            return
+        self.values = np.array([_read(cell, self.mark) for cell in self.cells], float)
+        empty = np.flatnonzero(np.isnan(self.values)).tolist()
+        self.unread = [index for index in empty if not self.is_missing(self.cells[index])]
+
+    def why_unread(self, index: int, row: int) -> str:
+        """The error for one of those cells."""
+        cell = as_text(self.cells[index])
+        place = f"row {row}, column {self.name!r}: {cell!r:.60}"
+        if is_number(cell):
+            return f"{place} does not have the decimal mark {self.mark!r}"
+        if is_error(cell):
+            return f"{place} is no number: mend the formula, or pass missing={cell!r:.60}"
+        return (
+            f"{place} is no number; pass missing= if it stands for a missing value, header= or "
+            "footer= if the row is no data, or columns= to leave the column out"
+        )
+
 
 def choose_marks(
     columns: list[Column],
-    numbers: Sequence[int],
+    rows: list[Row],
     decimal: str | None,
     delimiter: str | None,
     may_be_text: bool,
@@ -71,23 +95,17 @@ def choose_marks(
                 column.mark = mark
             else:
                 errors[column.index] = (
-                    f"row {numbers[own.doubtful]}, column {column.name!r}: {cell} may have a "
+                    f"row {rows[own.doubtful].number}, column {column.name!r}: {cell} may have a "
                     "decimal mark or a thousands separator; pass decimal='.' or decimal=','"
                 )
     return warnings, errors
 
 
-def convert(column: Column) -> np.ndarray:
-    """Its numbers, with NaN for every other cell; or its text."""
-    if column.mark is None:
-        return np.array([*map(as_text, column.cells)], object)
-    values = (_read(cell, column.mark) for cell in column.cells)
-    return np.fromiter(values, float, len(column.cells))
-
-
 def _read(cell: Cell, mark: str) -> float:
+    if not isinstance(cell, str):
+        return cell
     # Python reads most numbers ten times as fast as the full grammar does.
-    if isinstance(cell, str) and len(cell) < 30 and not _NOT_PLAIN[mark].search(cell):
+    if len(cell) < 30 and not _NOT_PLAIN[mark].search(cell):
         try:
             return float(cell.replace(",", ".") or "nan")
         except ValueError:
@@ -96,33 +114,20 @@ def _read(cell: Cell, mark: str) -> float:
     return np.nan if value is None else value
 
 
-def unread_cells(column: Column, values: np.ndarray) -> list[int]:
-    """The indices of the cells that gave no number, and do not say that they have none."""
-    empty = np.flatnonzero(np.isnan(values)).tolist()
-    return [index for index in empty if not column.is_missing(column.cells[index])]
-
-
-def why_unread(column: Column, index: int, row: int) -> str:
-    """The error for one of those cells."""
-    cell = as_text(column.cells[index])
-    place = f"row {row}, column {column.name!r}: {cell!r:.60}"
-    if is_number(cell):
-        return f"{place} does not have the decimal mark {column.mark!r}"
-    if is_error(cell):
-        return f"{place} is no number: mend the formula, or pass missing={cell!r:.60}"
-    return (
-        f"{place} is no number; pass missing= if it stands for a missing value, header= or "
-        "footer= if the row is no data, or columns= to leave the column out"
-    )
-
-
 def suspect_codes(name: str, values: np.ndarray, numbers: np.ndarray) -> list[str]:
     """A warning for a value of all nines, if the others' range fits between it and them."""
     messages = []
-    for sign, end in ((1, np.fmax.reduce(values)), (-1, np.fmin.reduce(values))):
-        if sign * end in _NINES:
-            others = values[~np.isin(np.abs(values), _NINES) & ~np.isnan(values)]
-            if len(others) > 1 and np.abs(others - end).min() > np.ptp(others):
+    for end in np.unique([np.fmin.reduce(values), np.fmax.reduce(values)]):
+        if abs(end) not in _NINES:
+            continue
+        # The ends show the range well enough, and spare a pass over a long column.
+        others = (
+            values if len(values) <= 2 * _SAMPLE else np.r_[values[:_SAMPLE], values[-_SAMPLE:]]
+        )
+        others = others[np.isfinite(others) & ~np.isin(np.abs(others), _NINES)]
+        if len(others) > 1:
+            low, high = others.min(), others.max()
+            if max(end - high, low - end) > high - low:
                 messages.append(
                     f"{name_rows(numbers[values == end].tolist())}, column {name!r}: {end:g} is "
                     f"far from every other value; pass missing={end:g} if it stands for none"

@@ -43,11 +43,14 @@ def declared_delimiter(line: str) -> str | None:
     return found[1] if found else None
 
 
-def find_delimiter(lines: list[str], decimal: str | None) -> str:
-    """Of those that give columns of numbers, the one that also splits the row above them."""
+def find_delimiter(lines: list[str], first: int, decimal: str | None) -> str:
+    """Of those that give columns of numbers, the one that also splits the row above them.
+
+    ``first`` is the number of the first line.
+    """
     text, trials = "".join(lines), []
     for delimiter in _DELIMITERS:
-        rows = split(lines, delimiter) if delimiter in text else []
+        rows = split(lines, delimiter, first) if delimiter in text else []
         if block := main_block(rows):
             trials.append(_Trial(delimiter, block, rows[block.start - 1] if block.start else None))
     most = max((len(trial.rows) for trial in trials), default=0)
@@ -58,7 +61,7 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
         if decimal is None:
             raise _ambiguous(best, "decimal=',' for one or decimal='.' for several")
         if decimal == ",":
-            return find_delimiter([line.replace(",", ".") for line in lines], ".")
+            return find_delimiter([line.replace(",", ".") for line in lines], first, ".")
     if best.delimiter == SPACES and all(is_number(row.line.strip()) for row in best.block.rows):
         return _spaces_or_thousands(best)
     return best.delimiter

@@ -1,5 +1,6 @@
 """Where the data begin, and which row above them holds the columns' names."""
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -29,6 +30,13 @@ class Block(NamedTuple):
     rows: list[Row]
     numeric: list[int]
     """The columns in which most of these rows have a number."""
+    codes: frozenset[str] = frozenset()
+    """The user's words for a missing value."""
+
+    def words(self, row: Row) -> list[str]:
+        """Those that a row has in the columns of numbers."""
+        cells = (row.at(column) for column in self.numeric)
+        return [as_text(cell) for cell in cells if is_word(cell) and cell not in self.codes]
 
 
 def is_word(cell: Cell) -> bool:
@@ -80,7 +88,7 @@ def _count_given(rows: list[Row], column: int) -> int:
 def is_data(row: Row, block: Block) -> bool:
     """Whether it has more numbers than words in the columns of numbers."""
     cells = [row.at(column) for column in block.numeric]
-    return not row.is_comment and sum(map(is_number, cells)) > sum(map(is_word, cells))
+    return not row.is_comment and sum(map(is_number, cells)) > len(block.words(row))
 
 
 def is_units(row: Row, block: Block) -> bool:
@@ -97,9 +105,8 @@ def is_poor_data(row: Row, block: Block) -> bool:
     """Whether a row is one of the table's, though its values are missing or mistyped."""
     if row.is_comment or is_units(row, block):
         return False
-    cells = [row.at(column) for column in block.numeric]
-    words = [as_text(cell) for cell in cells if is_word(cell)]
-    if len(words) < sum(cell != "" for cell in cells) or not words:
+    words = block.words(row)
+    if not words or len(words) < _count_names(row, block.numeric):
         return True
     labels = {
         (column, form(cell))
@@ -120,14 +127,14 @@ def first_data(rows: list[Row], block: Block) -> int:
     sound = [row for row in block.rows if is_data(row, block)] or block.rows
     first = rows.index(sound[0], block.start)
     fewest, widest = min(len(row.filled) for row in sound), max(row.width for row in sound)
-    ranges = {column: _range(sound, column) for column in block.numeric}
+    ranges = functools.cache(functools.partial(_range, sound))
     is_joined = True
     for index in reversed(range(first)):
         row = rows[index]
         is_joined &= row.number + 1 == rows[index + 1].number
         if is_data(row, block) and len(row.filled) >= fewest and row.width <= widest:
             values = ((column, _value(row.at(column))) for column in block.numeric)
-            is_alike = any(ranges[j][0] <= value <= ranges[j][1] for j, value in values)
+            is_alike = any(ranges(j)[0] <= value <= ranges(j)[1] for j, value in values)
             if is_joined or is_alike:
                 first = index
         elif not row.is_comment and not is_poor_data(row, block):
@@ -172,7 +179,7 @@ def _nearest_names(rows: list[Row], block: Block, used: list[int]) -> Row | None
     candidates = [
         row
         for row in rows
-        if any(is_word(row.at(column)) for column in block.numeric)
+        if block.words(row)
         and (len(used) == 1 or len(row.filled) > 1 or row.at(min(used, default=0)) == "")
     ]
     if not candidates:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxrel.tables import aligned, headers
 from jaxrel.tables.headers import Block
 from jaxrel.tables.numbers import Cell, as_text, is_number
+from jaxrel.tables.request import Request
 from jaxrel.tables.rows import MOST_COLUMNS, Row, name_rows, skipped
 from jaxrel.tables.text import NO_DELIMITER, SPACES, split_plainly
 
@@ -29,24 +30,15 @@ class Layout(NamedTuple):
     messages: list[str]
 
 
-def find_layout(
-    rows: list[Row],
-    delimiter: str | None,
-    header_row: int | None,
-    footer: int | None,
-    has_header: bool,
-) -> Layout:
-    """Sort the rows. ``delimiter`` is None for a workbook, and ``header_row`` 0 for no header.
-
-    With ``has_header``, the first row is the header if no other is found.
-    """
+def find_layout(rows: list[Row], delimiter: str | None, request: Request) -> Layout:
+    """Sort the rows. ``delimiter`` is None for a workbook."""
     rules = [row for row in rows if _is_rule(row)]
     rows = _without(rows, rules)
-    header, above, data, block, messages = _split_at_header(rows, header_row, has_header)
+    header, above, data, block, messages = _split_at_header(rows, request)
     comments = [row for row in data if row.is_comment]
     repeats = _repeated_headings(data, header, above)
     data = _without(data, comments + repeats)
-    if footer:
+    if footer := request.footer:
         messages += skipped(data[-footer:], "the footer")
         data = data[:-footer]
     if delimiter == SPACES:
@@ -61,20 +53,15 @@ def find_layout(
     if delimiter is not None:
         data, short = _check_widths(data, len(names), delimiter)
         messages += short
-    titles = [row for row in above if header is None or row.number != header.number]
-    heading = f"a title, comments or units; the header is row {header.number}" if header else ""
-    return Layout(
-        names,
-        data,
-        above,
-        skipped(
-            sorted(titles + [r for r in rules if r.number < data[0].number]), heading or "a title"
-        )
-        + skipped(sorted(comments + [r for r in rules if r.number > data[0].number]), "comments")
-        + skipped(repeats, "the header again")
-        + skipped(notes, "notes")
-        + messages,
-    )
+    others = [row for row in rules + comments + above if not header or row.number != header.number]
+    preamble = sorted(row for row in others if row.number < data[0].number)
+    said = skipped(preamble, "a title, comments or units")
+    if said and header:
+        said[0] += f"; the header is row {header.number}"
+    said += skipped(sorted(_without(others, preamble)), "comments")
+    said += skipped(repeats, "the header again")
+    said += skipped(notes, "notes")
+    return Layout(names, data, above, said + messages)
 
 
 def _without(rows: list[Row], others: list[Row]) -> list[Row]:
@@ -84,9 +71,10 @@ def _without(rows: list[Row], others: list[Row]) -> list[Row]:
 
 def _is_rule(row: Row) -> bool:
     """Whether it is a line drawn with dashes or the like, or the fence of a Markdown block."""
-    return not row.is_comment and all(
-        cell == "" or (isinstance(cell, str) and _RULE.fullmatch(cell)) for cell in row.cells
-    )
+    for cell in row.cells:
+        if cell != "" and not (isinstance(cell, str) and _RULE.fullmatch(cell)):
+            return False
+    return not row.is_comment
 
 
 def _sample(rows: list[Row]) -> list[Row]:
@@ -95,23 +83,25 @@ def _sample(rows: list[Row]) -> list[Row]:
 
 
 def _split_at_header(
-    rows: list[Row], header_row: int | None, has_header: bool
+    rows: list[Row], request: Request
 ) -> tuple[Row | None, list[Row], list[Row], Block, list[str]]:
     """The header, all rows above the data, the rest, their main block, and any doubt."""
     start, header, doubts = 0, None, []
-    if header_row:
-        start = next((i + 1 for i, row in enumerate(rows) if row.number == header_row), 0)
+    if request.header:
+        start = next((i + 1 for i, row in enumerate(rows) if row.number == request.header), 0)
         if not start:
-            raise ValueError(f"header={header_row} names a row that is empty, or past the end")
+            raise ValueError(f"header={request.header} names a row that is empty, or past the end")
         header = rows[start - 1]
     sample = _sample(rows[start:])
     block = headers.main_block(sample)
     if block is None:
-        raise ValueError("it has no column of numbers")
+        last = f"its last row is {rows[-1].quoted()}" if rows else "it is empty"
+        raise ValueError(f"it has no column of numbers; {last}")
+    block = block._replace(codes=request.words)
     first = start + headers.first_data(sample, block)
-    if header_row is None:
+    if request.header is None:
         header = headers.find_header(rows[:first], block)
-        if header is None and has_header:
+        if header is None and request.is_records:
             header, first = rows[first], first + 1
         start = rows.index(header) + 1 if header else first
     # Only without a header can a title be told from a row that has no values.
@@ -120,7 +110,7 @@ def _split_at_header(
         if headers.is_poor_data(rows[index], block) and not is_title:
             first = index
             break
-    if header is None and header_row is None:
+    if header is None and request.header is None:
         doubts = headers.check_first_row(_sample(rows[first:]), block)
     return header, rows[:first], rows[first:], block, doubts
 

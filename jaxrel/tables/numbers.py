@@ -31,8 +31,8 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     # The middle groups of two are India's.
     whole = rf"(?:[1-9]\d{{0,2}}(?P<group>[{group} '])(?:\d{{2,3}}(?P=group))*\d{{3}}|\d+)"
     digits = rf"[+-]? ?(?:{whole}(?:{point}\d*)?|{point}\d+)"
-    # Fortran drops the letter of an exponent of three digits. A range such as 2.5-100 is none.
-    exponent = r"[eEdD][+-]?\d+|(?<=[.,]\d)[+-](?!100)[1-3]\d\d|(?<=\d{3})[+-][1-3]\d\d"
+    # Fortran drops the letter of an exponent of three digits.
+    exponent = r"[eEdD][+-]?\d+|[+-][1-3]\d\d"
     return re.compile(rf"(?P<digits>{digits})(?P<exponent>{exponent})?")
 
 
@@ -49,6 +49,8 @@ def _parts(text: str, decimal: str) -> tuple[str, int] | None:
         text = "-" + text[1:-1]
     found = _PATTERNS[decimal].fullmatch(text)
     if found is None:
+        return None
+    if found["group"] and found["exponent"]:
         return None
     digits, exponent = found["digits"].translate(_SEPARATORS[decimal]), found["exponent"] or "e0"
     if exponent[0] in "+-" and not re.fullmatch(r"[+-]?\d?\.\d+", digits):

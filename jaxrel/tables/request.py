@@ -25,6 +25,7 @@ class Request(NamedTuple):
     delimiter: str | None
     footer: int | None
     is_records: bool = False
+    """Whether it is for ``read_records``."""
 
     @classmethod
     def of(
@@ -64,6 +65,12 @@ class Request(NamedTuple):
             delimiter=delimiter,
             footer=footer,
         )
+
+    @property
+    def words(self) -> frozenset[str]:
+        """Those that stand for a missing value in any column."""
+        listed = [self.missing] if isinstance(self.missing, Codes) else self.missing.values()
+        return frozenset(word for codes in listed for word in codes.words)
 
     def codes(self, names: list[str]) -> list[Codes]:
         """Those of each of these columns."""

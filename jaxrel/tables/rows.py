@@ -11,6 +11,9 @@ MOST_BYTES = 200 * 2**20
 MOST_COLUMNS = 16_384
 """As in Excel."""
 
+INVISIBLE = "\ufeff\u200b\0"
+"""What joined files, web pages and fields of fixed width leave around a value."""
+
 # A message lists so many runs of rows, and counts the rest.
 _LISTED = 10
 
@@ -50,7 +53,7 @@ class Row(NamedTuple):
 
 def clean(text: str) -> str:
     """A cell without the spaces and invisible characters around it."""
-    return text.strip().strip("\ufeff\u200b\0").strip()
+    return text.strip().strip(INVISIBLE).strip()
 
 
 def check_size(size: int) -> None:

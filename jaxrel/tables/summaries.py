@@ -8,6 +8,7 @@ import collections
 import enum
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,16 @@ from jaxrel.tables.headers import form, is_word
 from jaxrel.tables.numbers import Cell, as_text, is_number, last_digit, read_number
 from jaxrel.tables.rows import Row, name_rows
 
-# Of a coincidence. A row with a label of its own is more often a summary than a bare number is.
+# Of a coincidence. A last row with a label of its own is often a mean, which is safer dropped
+# than kept. Bare numbers, and several rows, must be beyond doubt.
 _CHANCE_IF_LABELLED, _CHANCE_IF_BARE = 0.02, 1e-3
 # No one lists more statistics under a column.
 _LONGEST_BLOCK = 12
 _FEWEST_SPECIMENS = 2
+# So many rows show the digits that a column is written with.
+_EXAMPLES = 40
+# So many values show how often they repeat.
+_MOST_COUNTED = 2000
 
 
 class Numbers(NamedTuple):
@@ -45,6 +51,13 @@ class _Match(NamedTuple):
     """That a specimen would come as close."""
 
 
+class _Doubt(NamedTuple):
+    """Rows that are kept, though they may be summaries."""
+
+    indices: Sequence[int]
+    reason: str
+
+
 def find_summaries(
     rows: dict[int, Row], columns: dict[int, Numbers]
 ) -> tuple[list[int], list[str]]:
@@ -58,15 +71,15 @@ def find_summaries(
     last, doubt = _last_summaries(rows, labels, measured, size, found)
     found = sorted({*found, *last})
     at_end = itertools.takewhile(lambda i: labels.get(i) is _Label.ODD, reversed(range(size)))
-    if odd := [rows[i] for i in at_end if i not in found and _cells(rows[i], measured)]:
-        doubt = (odd, "a label unlike the others")
+    if odd := sorted(i for i in at_end if i not in found and _cells(rows[i], measured)):
+        doubt = _Doubt(odd, "a label unlike the others")
     if doubt is None:
         return found, []
-    kept, reason = doubt
+    first = doubt.indices[0]
     return found, [
-        f"read {name_rows(row.number for row in kept)} as data in spite of {reason}: "
-        f"{kept[0].quoted()}; pass footer={size - min(i for i in rows if rows[i] in kept)} if "
-        "that is a summary, and footer=0 if not"
+        f"read {name_rows(rows[index].number for index in doubt.indices)} as data in spite of "
+        f"{doubt.reason}: {rows[first].quoted()}; pass footer={size - first} if that is a "
+        "summary, and footer=0 if not"
     ]
 
 
@@ -120,7 +133,9 @@ def _odd_summaries(
         in_group[:group_start] = in_group[start:] = False
         group = _Statistics(columns, rows, in_group) if end < size or group_start else whole
         block = range(start, end)
-        matched = [i for i in block if whole.match(rows[i], False) or group.match(rows[i], False)]
+        matched = [
+            i for i in block if any(own.match(rows[i], wholly=False) for own in (whole, group))
+        ]
         if matched:
             # What follows a known statistic is another, such as a characteristic value.
             headings = [i for i in block if i < matched[0] and not _cells(rows[i], columns)]
@@ -135,34 +150,46 @@ def _last_summaries(
     columns: dict[int, Numbers],
     size: int,
     found: list[int],
-) -> tuple[list[int], tuple[list[Row], str] | None]:
-    """The last rows, if they are too unlikely as specimens; or else rows that are in doubt."""
-    best, least, statistic = range(0), 1.0, ""
+) -> tuple[list[int], _Doubt | None]:
+    """The most rows at the end that are too unlikely as specimens; or else those in doubt."""
+    summaries, doubt = range(0), None
     for start in reversed(range(max(_FEWEST_SPECIMENS + 1, size - _LONGEST_BLOCK), size)):
         if labels[start] is _Label.SPECIMEN:
             break
-        if start in found:
+        # Among thousands of rows, one more within their range is harmless.
+        if start in found or (size > len(rows) and not _lies_outside(columns, start)):
             continue
+        block = range(start, size)
         is_above = np.arange(size) < start
         is_above[found] = False
-        if size > len(rows) and not _lies_outside(columns, start):
-            continue  # Among so many rows, one more within their range is harmless.
-        statistics, block = _Statistics(columns, rows, is_above), range(start, size)
-        if not (first := statistics.match(rows[start], True)):
-            continue
-        matches = [statistics.match(rows[i], True) for i in block if _cells(rows[i], columns)]
-        known = [match for match in matches if match]
-        is_labelled = all(_has_own_label(rows, i) for i in block)
-        if len(known) < len(matches) and not (is_labelled and len(known) > 1):
-            continue
-        chance = math.prod(match.chance for match in known)
         is_set_apart = rows[start].number - rows[start - 1].number > 1 and _is_compact(rows, start)
-        limit = 1.0 if is_set_apart else _CHANCE_IF_LABELLED if is_labelled else _CHANCE_IF_BARE
-        if chance / limit < least or (not best and chance < _CHANCE_IF_LABELLED):
-            best, least, statistic = block, chance / limit, first.statistic
-    if least < 1 or not best:
-        return [*best], None
-    return [], ([rows[i] for i in best], f"its being the {statistic} of the rows above")
+        is_labelled = all(_has_own_label(rows, index) for index in block)
+        numeric = [rows[index] for index in block if _cells(rows[index], columns)]
+        # Only an empty line shows that a heading belongs to what follows.
+        if not numeric or not (is_set_apart or numeric[0] is rows[start]):
+            continue
+        match = _match_block(_Statistics(columns, rows, is_above), numeric, is_labelled)
+        if match is None:
+            continue
+        limit = _CHANCE_IF_LABELLED if is_labelled and len(block) == 1 else _CHANCE_IF_BARE
+        if match.chance < (1.0 if is_set_apart else limit):
+            summaries = block
+        elif match.chance < _CHANCE_IF_LABELLED:
+            doubt = _Doubt(block, f"its being the {match.statistic} of the rows above")
+    return [*summaries], None if summaries else doubt
+
+
+def _match_block(statistics: "_Statistics", rows: list[Row], is_labelled: bool) -> _Match | None:
+    """The first row is a statistic, and so are all others; or most, if they have labels."""
+    if not (first := statistics.match(rows[0], wholly=True)):
+        return None
+    matches = [first, *filter(None, (statistics.match(row, wholly=True) for row in rows[1:]))]
+    if len(matches) < len(rows) and not (is_labelled and 2 * len(matches) > len(rows)):
+        return None
+    if not is_labelled and len({match.statistic for match in matches}) < len(matches):
+        return None  # No one states a statistic twice.
+    ways = math.comb(len(rows), len(matches))
+    return first._replace(chance=ways * math.prod(match.chance for match in matches))
 
 
 def _lies_outside(columns: dict[int, Numbers], start: int) -> bool:
@@ -203,7 +230,9 @@ class _Statistics:
 
     def __init__(self, columns: dict[int, Numbers], rows: dict[int, Row], chosen: np.ndarray):
         self._columns, self._chosen = columns, chosen
-        self._examples = [*itertools.islice((row for i, row in rows.items() if chosen[i]), 20)]
+        self._examples = [
+            *itertools.islice((row for i, row in rows.items() if chosen[i]), _EXAMPLES)
+        ]
         self._samples: dict[int, _Sample | None] = {}
 
     def match(self, row: Row, wholly: bool) -> _Match | None:
@@ -235,7 +264,7 @@ class _Sample:
     """One column's values, rounded to ``digit``, and what a report may say of them."""
 
     def __init__(self, values: np.ndarray, digit: float):
-        self._values, n = values, len(values)
+        self._values, self._digit, n = values, digit, len(values)
         with np.errstate(all="ignore"):
             self._mean, self._deviation = values.mean(), values.std(ddof=1)
             # Three standard errors of a mean whose terms were rounded after it was computed.
@@ -271,17 +300,32 @@ class _Sample:
         if not near:
             return None
         distance, name = min(near)
-        return _Match(name, self._chance(value, max(distance, rounding)))
+        chance = self._chance(value, max(distance, rounding))
+        # Each specimen would have to end in a zero that is not written.
+        if last_digit(cell, mark) < self._digit:
+            chance *= 0.1 ** min(len(self._values), _EXAMPLES)
+        return _Match(name, chance)
 
     def _chance(self, value: float, distance: float) -> float:
         """That a specimen is so near to one of the statistics that are as likely as this value."""
         if not self._deviation > 0:
             return 1.0
+        step = self._step()
+        if step and abs(value / step - round(value / step)) < 1e-6:
+            distance = max(distance, step / 2)
         # Cauchy's density is heavy enough for the tails of any measurement.
-        densities = [
-            1 / (math.pi * self._deviation * (1 + ((own - self._mean) / self._deviation) ** 2))
-            for own in (value, *(statistic for _, statistic, _ in self._statistics))
-        ]
-        as_likely = sum(density for density in densities[1:] if density <= 2 * densities[0])
-        # Values that repeat show that the resolution is coarser than their digits.
-        return min(1.0, max(2 * distance * as_likely, float(np.mean(self._values == value))))
+        statistics = np.array([statistic for _, statistic, _ in self._statistics])
+        scores = (np.append(statistics, value) - self._mean) / self._deviation
+        *densities, own = 1 / (math.pi * self._deviation * (1 + scores**2))
+        chance = 2 * distance * sum(density for density in densities if density <= 2 * own)
+        if value in self._values:  # Where values repeat, count those that would match as well.
+            gaps = np.abs(self._values[:_MOST_COUNTED, None] - statistics)
+            chance = max(chance, np.mean((gaps <= distance).any(axis=1)))
+        return min(1.0, chance)
+
+    def _step(self) -> float:
+        """The coarsest grid that the values lie on, which may be 5 or 10 times their digit."""
+        if not 1e-15 * np.abs(self._values).max() < self._digit:
+            return 0.0
+        multiples = np.round(self._values[:_MOST_COUNTED] / self._digit).astype(np.int64)
+        return self._digit * np.gcd.reduce(multiples)

@@ -68,7 +68,8 @@ def split(lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
 
 def split_plainly(line: str, delimiter: str) -> list[Cell]:
     """The cells if every quote is plain text."""
-    return [*map(clean, line.split(delimiter))]
+    is_plain = line.isascii() and "\0" not in line
+    return [*map(str.strip if is_plain else clean, line.split(delimiter))]
 
 
 def _split_line(line: str, delimiter: str) -> list[Cell]:
@@ -76,7 +77,8 @@ def _split_line(line: str, delimiter: str) -> list[Cell]:
     if delimiter == NO_DELIMITER:
         return [_unquote(line)]
     if delimiter == SPACES:
-        return [word.text for word in words(line)]
+        is_plain = line.isascii() and line.isprintable() and '"' not in line
+        return [*line.split()] if is_plain else [word.text for word in words(line)]
     if '"' not in line:
         return split_plainly(line, delimiter)
     mark = re.escape(delimiter)

@@ -1,29 +1,38 @@
 """The rows of one sheet of a workbook."""
 
 import io
+import operator
 import posixpath
 import re
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from xml.etree import ElementTree
 
 from jaxrel.errors import import_extra
 from jaxrel.tables.numbers import Cell, is_number
-from jaxrel.tables.rows import Row, check_size, clean
+from jaxrel.tables.rows import Row, check_size, clean, name_rows
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # Calamine holds 32 bytes for each cell of the rectangle around a sheet's values, filled or not.
-_MOST_EMPTY_CELLS = 4_000_000
+_MOST_EMPTY_CELLS, _MOST_EMPTY_TO_FILLED = 4_000_000, 10
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
+# One that gives an empty text is marked as text.
+_BARE_FORMULA = re.compile(
+    rb'<c r="[A-Z]+(\d+)"(?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError)
 
 Place = tuple[int, int]
 """A cell's row and column, from 1."""
 
 
-def is_workbook(data: bytes) -> bool:
+def is_workbook(path: Path) -> bool:
     """Whether a file begins as .xlsx, .ods and .xls files do."""
-    return data.startswith((_ZIP, _OLD_EXCEL))
+    with path.open("rb") as file:
+        return file.read(4) in (_ZIP, _OLD_EXCEL)
 
 
 def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[Row], list[str]]:
@@ -35,12 +44,13 @@ def read_sheet(data: bytes, sheet: str | int | None) -> tuple[list[Row], list[st
         return _rows(own.iter_rows(preserve_errors=True)) if own.height else []
 
     try:
-        if data.startswith(_ZIP):
-            _check_archive(zipfile.ZipFile(io.BytesIO(data)), sheet)
+        is_zip = data.startswith(_ZIP)
+        messages = _check_archive(zipfile.ZipFile(io.BytesIO(data)), sheet) if is_zip else []
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        return _choose(book.sheet_names, load, sheet)
-    except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
+        rows, others = _choose(book.sheet_names, load, sheet)
+    except (calamine.CalamineError, *_DAMAGE) as error:
         raise ValueError(f"it is damaged, locked, or no workbook: {error}") from None
+    return rows, messages + others
 
 
 def _choose(
@@ -73,32 +83,50 @@ def _rows(lines: Iterable[list[object]]) -> list[Row]:
 
 
 def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if type(value) is float:
+        return value
+    if type(value) is int:
         return float(value)
     return clean(str(getattr(value, "value", value)))  # An error's value is its text.
 
 
-def _check_archive(archive: zipfile.ZipFile, sheet: str | int | None) -> None:
-    """Refuse what would exhaust the memory, since calamine would end the whole process."""
+def _check_archive(archive: zipfile.ZipFile, sheet: str | int | None) -> list[str]:
+    """Refuse what would exhaust the memory, and name the formulas that have no value."""
     check_size(sum(member.file_size for member in archive.infolist()))
     if "content.xml" in archive.namelist():
-        sheets = _ods_places(archive)  # All of its sheets are loaded at once.
-    else:
-        sheets = _xlsx_places(archive, sheet)
-    for name, places in sheets:
-        rows, columns = zip(*places, strict=True) if places else ((0,), (0,))
-        area = (max(rows) - min(rows) + 1) * (max(columns) - min(columns) + 1)
-        if area - len(places) > max(_MOST_EMPTY_CELLS, 10 * len(places)):
-            farthest = dict.fromkeys([max(places), max(places, key=lambda place: place[1])])
-            raise ValueError(
-                f"sheet {name!r} reaches to cell {' and '.join(map(_address, farthest))}, and "
-                f"only {len(places):,} of its {area:,} cells are filled: clear the stray ones"
+        for name, places in _ods_places(archive):  # Calamine loads all of its sheets at once.
+            _check_extent(name, places)
+        return []
+    messages = []
+    for name, xml in _xlsx_sheets(archive, sheet):
+        found = _FILLED_CELL.findall(xml)
+        columns = {letters: _column(letters) for letters in {own for own, _ in found}}
+        _check_extent(name, [(int(row), columns[letters]) for letters, row in found])
+        if b"<f" in xml and (rows := {int(row) for row in _BARE_FORMULA.findall(xml)}):
+            messages.append(
+                f"{name_rows(rows)} of sheet {name!r}: formulas that were never calculated are "
+                "read as empty; open and save the workbook"
             )
+    return messages
 
 
-def _xlsx_places(
-    archive: zipfile.ZipFile, wanted: str | int | None
-) -> Iterator[tuple[str, list[Place]]]:
+def _check_extent(name: str, places: list[Place]) -> None:
+    """Calamine would end the whole process, where it cannot hold a sheet's rectangle."""
+    if not places:
+        return
+    lowest, rightmost = max(places), max(places, key=operator.itemgetter(1))
+    height = lowest[0] - min(places)[0] + 1
+    area = height * (rightmost[1] - min(map(operator.itemgetter(1), places)) + 1)
+    if area - len(places) > max(_MOST_EMPTY_CELLS, _MOST_EMPTY_TO_FILLED * len(places)):
+        farthest = " and ".join(map(_address, dict.fromkeys([lowest, rightmost])))
+        raise ValueError(
+            f"sheet {name!r} reaches to cell {farthest}, and only {len(places):,} of its "
+            f"{area:,} cells are filled: clear the stray ones"
+        )
+
+
+def _xlsx_sheets(archive: zipfile.ZipFile, wanted: str | int | None) -> Iterator[tuple[str, bytes]]:
+    """The name and the XML of each sheet that will be loaded."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     members = {link.attrib["Id"]: link.attrib["Target"] for link in links}
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
@@ -106,9 +134,7 @@ def _xlsx_places(
         if wanted in (None, index, sheet.attrib["name"]):
             link = next(value for key, value in sheet.items() if key.endswith("}id"))
             member = posixpath.normpath(posixpath.join("/xl", members[link])).lstrip("/")
-            found = _FILLED_CELL.findall(archive.read(member))
-            columns = {letters: _column(letters) for letters in {own for own, _ in found}}
-            yield sheet.attrib["name"], [(int(row), columns[letters]) for letters, row in found]
+            yield sheet.attrib["name"], archive.read(member)
 
 
 def _ods_places(archive: zipfile.ZipFile) -> Iterator[tuple[str, list[Place]]]:

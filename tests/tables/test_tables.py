@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pytest
@@ -198,6 +199,10 @@ def test_what_may_be_misread_is_named(read):
     np.testing.assert_array_equal(read(coded, missing={"a": -999})["a"], [42, 52, NAN, 61])
 
 
+def test_a_code_under_the_header_is_no_header(read):
+    np.testing.assert_array_equal(read("fy\nlost\n355.1\n", missing="lost")["fy"], [NAN, 355.1])
+
+
 def test_columns_come_in_the_order_and_case_that_were_asked_for(read):
     table = read("Title\n" + CLEAN, columns=["STÄRKE", "site"], header=2)
     assert list(table) == ["STÄRKE", "site"] and table.rows == [3, 4, 5]
@@ -287,6 +292,42 @@ def test_the_sheet_is_the_one_with_numbers(tmp_path):
     assert list(rel.read_table(path, sheet="data")) == list(rel.read_table(path, sheet=1)) == ["fy"]
     with pytest.raises(ValueError, match="cell XFD1048576"):
         rel.read_table(path, sheet=0)
+
+
+def test_a_formula_with_no_value_is_named(read):
+    table = read([["fy"], [355.1], ["=A2+1"], [349.3]])
+    assert table["fy"].tolist() == [355.1, 349.3] and "row 3 of sheet" in table.said
+
+
+def test_an_open_document_sheet_and_its_stray_cell(read):
+    pytest.importorskip("python_calamine")
+
+    def document(gap):
+        def row(kind, value, before=""):
+            field = "string-value" if kind == "string" else "value"
+            cell = f'<table:table-cell office:value-type="{kind}" office:{field}="{value}"/>'
+            return f"<table:table-row>{before}{cell}</table:table-row>"
+
+        skip = f'<table:table-cell table:number-columns-repeated="{gap}"/>'
+        rows = row("string", "fy") + row("float", 355.1) + row("float", 349.3)
+        rows += f'<table:table-row table:number-rows-repeated="{gap}">{skip}</table:table-row>'
+        rows += row("string", "x", skip)
+        spaces = " ".join(
+            f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+            for name in ("office", "table", "text")
+        )
+        content = (
+            f'<office:body {spaces}><table:table table:name="s">{rows}</table:table></office:body>'
+        )
+        with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+            archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+            archive.writestr("META-INF/manifest.xml", "<manifest/>")
+            archive.writestr("content.xml", content)
+        return file.getvalue()
+
+    assert read(document(2))["fy"].tolist()[:2] == [355.1, 349.3]
+    with pytest.raises(ValueError, match="cell NTQ10004"):
+        read(document(10_000))
 
 
 @given(st.floats(-1e12, 1e12))
