@@ -46,6 +46,7 @@ from .inputs import Uniform as Uniform
 from .inputs import Weibull as Weibull
 from .inputs.fitting.fit import fit as fit
 from .inputs.fitting.joint import fit_inputs as fit_inputs
+from .inputs.fitting.model_average import ModelAverage as ModelAverage
 from .methods.ak_mcs import ak_mcs as ak_mcs
 from .methods.cross_entropy import cross_entropy as cross_entropy
 from .methods.custom import estimator as estimator

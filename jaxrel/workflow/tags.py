@@ -47,6 +47,7 @@ PLACES = {
     "maximum": "jaxrel.inputs.extremes:Maximum",
     "minimum": "jaxrel.inputs.extremes:Minimum",
     "predictive": "jaxrel.inputs.fitting.predictive:Predictive",
+    "model_average": "jaxrel.inputs.fitting.model_average:ModelAverage",
     # Results
     "result": "jaxrel.result:Result",
     "simulation_result": "jaxrel.sampling.history:SimulationResult",

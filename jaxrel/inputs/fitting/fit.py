@@ -1,17 +1,23 @@
-"""Fit families to data by maximum likelihood, and rank them."""
+"""Fit families to data by maximum likelihood, rank them, and average those that fit."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import logit
+from scipy.special import logit, ndtri
 
 from jaxrel import options
 from jaxrel.errors import warn
+from jaxrel.inputs.fitting import averaging
+from jaxrel.inputs.fitting.averaging import Member
 from jaxrel.inputs.fitting.families import FORMS, PEAKS, Model
 from jaxrel.inputs.fitting.likelihood import Maximum, Sample, anderson_darling, maximise
+from jaxrel.inputs.fitting.model_average import ModelAverage
+from jaxrel.inputs.fitting.outliers import name_decisive
+from jaxrel.inputs.fitting.predictive import predictive
 from jaxrel.inputs.marginals.base import Marginal
 
 MOST_VALUES = 10**7
@@ -19,6 +25,10 @@ _FEWEST_VALUES = 5
 _SUPPORTS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "unit": (0.0, 1.0)}
 # A right family is rejected this seldom.
 _REJECTED = 0.01
+# The table shows each family's quantiles this far into both tails, about where designs lie.
+_TAIL = 1e-4
+# Of a weight. The least is about 0.001, which then keeps two digits.
+_DECIMALS = 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -26,8 +36,9 @@ class Fit:
     """The families that were fitted to a sample, the best first."""
 
     table: list[dict[str, Any]]
-    """A row for each: ``family``, ``parameters``, ``log_likelihood``, ``aicc``,
-    ``anderson_darling``, ``p_value``, and the ``code`` that makes it."""
+    """A row for each: ``family``, ``parameters``, ``log_likelihood``, ``aicc``, ``weight``,
+    ``anderson_darling``, ``p_value``, the ``lower`` and ``upper`` quantiles that are passed with a
+    chance of 1e-4, and the ``code`` that makes it."""
     left_out: dict[str, str]
     """Each family that has no fit, and why."""
     values: np.ndarray
@@ -35,24 +46,48 @@ class Fit:
     """0 for an exact value, 1 where the true one is larger, and −1 where it is smaller."""
     rate: float
     """The share of the data that lies over the threshold; 1 if there is none."""
-    _best: Maximum
+    warnings: list[str]
+    """What ``fit`` warned of."""
+    _members: list[Member]
+    """The families that have a weight."""
+    _recommended: list[Member]
+    """As few of them as have the same average."""
+
+    @functools.cached_property
+    def marginal(self) -> Marginal:
+        """The recommended law: the ``ModelAverage`` of the families that fit, or one if they agree.
+
+        With a threshold, it is the law of a peak over that.
+        """
+        laws = [member.best.marginal() for member in self._recommended]
+        return laws[0] if len(laws) == 1 else ModelAverage(laws, weights=self._weights())
 
     @property
-    def marginal(self) -> Marginal:
-        """The best fit. With a threshold, it is the law of a peak over that."""
-        return self._best.model.marginal(self._best.parameters)
+    def best(self) -> Marginal:
+        """The family that ranks first. Its tails are often far too thin or too heavy."""
+        return self._members[0].best.marginal()
+
+    @property
+    def code(self) -> str:
+        """One line of Python that makes ``marginal``."""
+        laws = [_code(member.best) for member in self._recommended]
+        if len(laws) == 1:
+            return laws[0]
+        return f"rel.ModelAverage([{', '.join(laws)}], weights={self._weights()})"
+
+    def _weights(self) -> list[float]:
+        others = [round(member.weight, _DECIMALS) for member in self._recommended[1:]]
+        return [round(1 - sum(others), _DECIMALS), *others]
 
     def predictive(self, key: jax.Array, draws: int = 20_000) -> Marginal:
-        """The best family's law of a new value, with the uncertainty of its parameters included.
+        """The law of a new value, with the uncertainty of the family and its parameters included.
 
-        It averages over ``draws`` of NumPyro's NUTS. For a normal sample it is Student's law.
+        It averages over ``draws`` from the posteriors of the families that have a weight. For the
+        normal family alone it is Student's law.
         """
-        from jaxrel.inputs.fitting.predictive import predictive
-
         key, draws = options.as_key(key), options.count("draws", draws, 1000, 200_000)
         with jax.enable_x64(True):
-            sample, exact = Sample.of(self.values, self.sides), int(np.sum(self.sides == 0))
-            return predictive(key, self._best, sample, exact, draws)
+            return predictive(key, self._members, Sample.of(self.values, self.sides), draws)
 
     def to_dict(self) -> dict[str, Any]:
         """The ranking as plain Python values, ready for JSON."""
@@ -61,25 +96,42 @@ class Fit:
             "rate": self.rate,
             "table": self.table,
             "left_out": self.left_out,
+            "warnings": self.warnings,
+            "code": self.code,
         }
 
     def __repr__(self) -> str:
-        lines = [f"{'family':<18}{'AICc':>12}{'A²':>9}{'p':>9}"]
+        line = "{:<18}{:>12}{:>8}{:>9}{:>10}{:>12}{:>12}".format
+        lines = [
+            f"fit to {len(self.values):,} values",
+            line("family", "AICc", "weight", "AD", "p", f"{_TAIL:.2%}", f"{1 - _TAIL:.2%}"),
+        ]
         for row in self.table:
-            test = (
-                "" if row[n] is None else f"{row[n]:.3g}" for n in ("anderson_darling", "p_value")
+            test = (row["anderson_darling"], row["p_value"])
+            lines.append(
+                line(
+                    row["family"],
+                    f"{row['aicc']:.2f}",
+                    f"{row['weight']:.3f}",
+                    *("" if value is None else f"{value:.3g}" for value in test),
+                    *(f"{row[tail]:.5g}" for tail in ("lower", "upper")),
+                )
             )
-            lines.append("{:<18}{:>12.2f}{:>9}{:>9}".format(row["family"], row["aicc"], *test))
-        lines += [f"{name:<18}{reason}" for name, reason in self.left_out.items()]
-        return "\n".join([f"fit to {len(self.values):,} values", *lines, self.table[0]["code"]])
+        lines += [f"{name:<18}left out: {reason}" for name, reason in self.left_out.items()]
+        if len(self._recommended) > 1:
+            lower, upper = (averaging.quantile(self._recommended, u) for u in _tail_scores())
+            lines.append(line("their average", "", "", "", "", f"{lower:.5g}", f"{upper:.5g}"))
+            lines.append("The families that fit disagree in the tails, so use their average:")
+        return "\n".join([*lines, self.code])
 
 
 def fit(
     data: Any, family: Any = None, *, censored: Any = None, threshold: float | None = None
 ) -> Fit:
-    """Fit every family that the data's support allows, and rank them by AICc.
+    """Fit every family that the data's support allows, rank them by AICc, and average them.
 
     The test of Anderson and Darling, which weighs the tails, says whether even the best one fits.
+    A value that decides the fit alone is named in a warning.
 
     Args:
         data: From 5 to ten million numbers.
@@ -93,43 +145,59 @@ def fit(
     >>> rel.fit(strengths, [rel.Normal, rel.LogNormal]).table[0]["family"]
     'LogNormal'
     """
-    values, sides = _read_sample(data, censored)
-    size, threshold = (
-        len(values),
-        None if threshold is None else options.number("threshold", threshold),
-    )
-    if threshold is not None:
-        if np.any((sides > 0) & (values <= threshold)) or np.any(
-            (sides < 0) & (values > threshold)
-        ):
-            raise ValueError("a censored value may lie on either side of threshold: move that")
-        values, sides = values[values > threshold], sides[values > threshold]
-    exact, where = values[sides == 0], "" if threshold is None else " over the threshold"
-    if len(exact) < _FEWEST_VALUES:
-        raise ValueError(
-            f"a fit needs at least {_FEWEST_VALUES} exact values{where}, not {len(exact)}"
-        )
-    if np.ptp(exact) <= 1e-12 * np.abs(exact).max():
-        raise ValueError(f"every value{where} is {exact[0]:g}: state it as a constant")
+    found = fit_quietly(data, family, censored, threshold)
+    for message in found.warnings:
+        warn(message, UserWarning)
+    return found
 
-    found, left_out, sample = [], {}, Sample.of(values, sides)
+
+def fit_quietly(
+    data: Any, family: Any, censored: Any = None, threshold: float | None = None
+) -> Fit:
+    """`fit`, for a caller that gives the warnings itself."""
+    values, sides = _read_sample(data, censored)
+    size = len(values)
+    if threshold is not None:
+        threshold = options.number("threshold", threshold)
+        is_over = values > threshold
+        if np.any(np.where(is_over, sides < 0, sides > 0)):
+            raise ValueError("a censored value may lie on either side of threshold: move that")
+        values, sides = values[is_over], sides[is_over]
+    if fault := _why_unfit(values[sides == 0], threshold):
+        raise ValueError(fault)
+    asked = _read_families(family, values, threshold)
+
+    def fit_rows(rows: np.ndarray) -> list[Member]:
+        if _why_unfit(values[rows & (sides == 0)], threshold):
+            return []
+        return _fit_families(asked, values[rows], sides[rows], threshold)
+
     with jax.enable_x64(True):
-        for name in _read_families(family, values, threshold):
-            if (best := maximise(_model(name, values, threshold), sample, len(values))) is None:
-                left_out[name] = "its likelihood has no maximum for these data"
-                continue
-            test = (None, None) if sides.any() else anderson_darling(best, values, sample)
-            found.append((_row(best, len(values), *test), best))
-    if not found:
-        raise ValueError(f"the likelihood of {', '.join(left_out)} has no maximum for these data")
-    found.sort(key=lambda pair: pair[0]["aicc"])
-    table = [row for row, _ in found]
+        members = _fit_families(asked, values, sides, threshold)
+        if not members:
+            raise ValueError(f"the likelihood of {', '.join(asked)} has no maximum for these data")
+        sample = Sample.of(values, sides)
+        table = [_row(member, values, sample) for member in members]
+        warnings = name_decisive(values, sides == 0, members, fit_rows)
+    fitted = {row["family"] for row in table}
+    left_out, on_bounds = _explain_absence(
+        [own for own in asked if own not in fitted], values, threshold
+    )
+    warnings += on_bounds
     if table[0]["p_value"] is not None and table[0]["p_value"] < _REJECTED:
-        warn(
-            "even the best family, {family}, does not fit: p = {p_value:.2g}".format(**table[0]),
-            UserWarning,
-        )
-    return Fit(table, left_out, values, sides, len(values) / size, found[0][1])
+        rejection = "even the best family, {family}, does not fit: p = {p_value:.2g}"
+        warnings.append(rejection.format(**table[0]))
+    supported = [member for member in members if member.weight]
+    return Fit(
+        table=table,
+        left_out=left_out,
+        values=values,
+        sides=sides,
+        rate=len(values) / size,
+        warnings=warnings,
+        _members=supported,
+        _recommended=averaging.simplify(supported),
+    )
 
 
 def _read_sample(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -155,24 +223,77 @@ def _read_sample(data: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
     return values.astype(np.float64), sides.astype(int)
 
 
+def _why_unfit(exact: np.ndarray, threshold: float | None) -> str | None:
+    where = "" if threshold is None else " over the threshold"
+    if len(exact) < _FEWEST_VALUES:
+        return f"a fit needs at least {_FEWEST_VALUES} exact values{where}, not {len(exact)}"
+    if np.ptp(exact) <= 1e-12 * np.abs(exact).max():
+        return f"every value{where} is {exact[0]:g}: state it as a constant"
+    return None
+
+
+def _support(name: str, threshold: float | None) -> tuple[float, float]:
+    return _SUPPORTS[FORMS[name].support if threshold is None else "real"]
+
+
+def _outside(name: str, values: np.ndarray, threshold: float | None) -> np.ndarray:
+    """The indices of the values that the family cannot have."""
+    low, high = _support(name, threshold)
+    return np.flatnonzero((values <= low) | (values >= high))
+
+
 def _read_families(family: Any, values: np.ndarray, threshold: float | None) -> list[str]:
+    """Those that were asked for; by default, each whose support holds any of the values."""
     forms = FORMS if threshold is None else PEAKS
-
-    def outside(name: str) -> np.ndarray:
-        low, high = _SUPPORTS.get(forms[name].support, _SUPPORTS["real"])
-        return np.flatnonzero((values <= low) | (values >= high))
-
     if family is None:
-        return [name for name in forms if not len(outside(name))]
+        return [name for name in forms if len(_outside(name, values, threshold)) < len(values)]
     listed = family if isinstance(family, list | tuple) and family else [family]
     names = [options.choice("family", getattr(own, "__name__", own), forms) for own in listed]
     for name in names:
-        if len(rows := outside(name)):
-            span = _SUPPORTS[forms[name].support]
+        if len(rows := _outside(name, values, threshold)):
             raise ValueError(
-                f"data[{rows[0]}] = {values[rows[0]]:g} is outside {name}'s support {span}"
+                f"data[{rows[0]}] = {values[rows[0]]:g} is outside {name}'s support "
+                f"{_support(name, threshold)}"
             )
     return list(dict.fromkeys(names))
+
+
+def _fit_families(
+    names: list[str], values: np.ndarray, sides: np.ndarray, threshold: float | None
+) -> list[Member]:
+    """Those that can have the values and whose likelihood has a maximum, the best first."""
+    sample = Sample.of(values, sides)
+    possible = (name for name in names if not len(_outside(name, values, threshold)))
+    maxima = (maximise(_model(name, values, threshold), sample, len(values)) for name in possible)
+    found = [best for best in maxima if best is not None]
+    return averaging.weigh(found) if found else []
+
+
+def _explain_absence(
+    names: list[str], values: np.ndarray, threshold: float | None
+) -> tuple[dict[str, str], list[str]]:
+    """Why each family has no fit, and a warning if only values on a bound are to blame."""
+    reasons, on_bounds, blamed = {}, [], set()
+    for name in names:
+        outside, support = values[_outside(name, values, threshold)], _support(name, threshold)
+        if not len(outside):
+            reasons[name] = "its likelihood has no maximum for these data"
+            continue
+        others = f", as are {len(outside) - 1:,} more" * (len(outside) > 1)
+        low, high = support
+        reasons[name] = (
+            f"the value {outside[0]:g} is outside its support ({low:g}, {high:g}){others}"
+        )
+        if np.isin(outside, support).all():
+            on_bounds.append(name)
+            blamed |= {f"{value:g}" for value in outside}
+    if not on_bounds:
+        return reasons, []
+    return reasons, [
+        f"the value {' and '.join(sorted(blamed))} rules out {', '.join(on_bounds)}. If it was "
+        "rounded, give the limit that it was rounded from, with censored=; if it is real, as a "
+        "calm is, fit the other values and put it beside them in a Mixture"
+    ]
 
 
 def _model(name: str, values: np.ndarray, threshold: float | None) -> Model:
@@ -183,17 +304,31 @@ def _model(name: str, values: np.ndarray, threshold: float | None) -> Model:
     return Model(name, float(own.mean()), float(own.std()) if FORMS[name].size > 1 else 1.0, None)
 
 
-def _row(best: Maximum, n: int, statistic: float | None, p_value: float | None) -> dict[str, Any]:
-    form, k = best.model.form, best.model.form.size
-    # A place far from 0 needs more digits than its spread does.
-    digits = 6 + max(0, round(math.log10(max(abs(best.model.centre) / best.model.unit, 1))))
-    arguments = ", ".join(f"{name}={value:.{digits}g}" for name, value in best.parameters.items())
+def _tail_scores() -> tuple[float, float]:
+    return ndtri(_TAIL), -ndtri(_TAIL)
+
+
+def _row(member: Member, values: np.ndarray, sample: Sample) -> dict[str, Any]:
+    best = member.best
+    is_censored = sample.censored is not None
+    statistic, p_value = (None, None) if is_censored else anderson_darling(best, values, sample)
+    lower, upper = map(member.quantile, _tail_scores())
     return {
         "family": best.model.name,
         "parameters": best.parameters,
         "log_likelihood": best.log_likelihood,
-        "aicc": 2 * k * n / (n - k - 1) - 2 * best.log_likelihood,
+        "aicc": best.aicc,
+        "weight": member.weight,
         "anderson_darling": statistic,
         "p_value": p_value,
-        "code": f"rel.{best.model.name}{form.constructor}({arguments})",
+        "lower": lower,
+        "upper": upper,
+        "code": _code(best),
     }
+
+
+def _code(best: Maximum) -> str:
+    # A place far from 0 needs more digits than its spread does.
+    digits = 6 + max(0, round(math.log10(max(abs(best.model.centre) / best.model.unit, 1))))
+    arguments = ", ".join(f"{name}={value:.{digits}g}" for name, value in best.parameters.items())
+    return f"rel.{best.model.name}{best.model.form.constructor}({arguments})"

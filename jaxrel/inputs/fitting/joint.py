@@ -10,7 +10,7 @@ from jaxrel import options
 from jaxrel.errors import warn
 from jaxrel.inputs.dependence.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from jaxrel.inputs.dependence.elliptical import GaussianCopula, StudentCopula
-from jaxrel.inputs.fitting.fit import fit
+from jaxrel.inputs.fitting.fit import fit_quietly
 from jaxrel.inputs.joint import Inputs
 from jaxrel.inputs.marginals.unbounded import Normal
 
@@ -23,7 +23,7 @@ _MOST_ROWS = 20_000
 
 
 def fit_inputs(table: Any, family: Any = None, *, copula: str = "auto") -> Inputs:
-    """``Inputs`` with the best marginal of each column, and the best copula of their ranks.
+    """``Inputs`` with the recommended law of each column, and the best copula of their ranks.
 
     Each copula takes its parameters from Kendall's τ, and the Bayesian criterion chooses among them
     and independence. Columns of text, and empty cells, are left out with a warning.
@@ -52,9 +52,12 @@ def fit_inputs(table: Any, family: Any = None, *, copula: str = "auto") -> Input
                 UserWarning,
             )
         try:
-            marginals[name] = fit(values[~np.isnan(values)], families.get(name)).marginal
+            found = fit_quietly(values[~np.isnan(values)], families.get(name))
         except ValueError as error:
             raise ValueError(f"column {name!r}: {error}") from None
+        for message in found.warnings:
+            warn(f"column {name!r}: {message}", UserWarning)
+        marginals[name] = found.marginal
     if len(columns) == 1 or copula == "independent":
         return Inputs(marginals)
     rows = np.column_stack([*columns.values()])
@@ -67,6 +70,7 @@ def numeric_columns(table: Any) -> dict[str, np.ndarray]:
         raise TypeError(f"table must be a dict of columns, not {type(table).__name__}")
     arrays = {str(name): np.asarray(column) for name, column in table.items()}
     columns = {name: own.astype(float) for name, own in arrays.items() if own.dtype.kind in "iuf"}
+    columns = {name: own for name, own in columns.items() if not np.isnan(own).all()}
     if not 1 <= len(columns) <= _MOST_COLUMNS:
         raise ValueError(
             f"table must have 1 to {_MOST_COLUMNS} columns of numbers, not {len(columns)}"

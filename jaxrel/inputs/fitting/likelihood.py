@@ -10,6 +10,7 @@ import scipy.optimize
 from scipy.special import log_ndtr, ndtri
 
 from jaxrel.inputs.fitting.families import Model
+from jaxrel.inputs.marginals.base import Marginal
 from jaxrel.inputs.normal_tails import log_cdf
 from jaxrel.runtime.compiling import compiled, compiled_quickly
 
@@ -59,6 +60,12 @@ class Maximum(NamedTuple):
     log_likelihood: float
     covariance: np.ndarray
     parameters: dict[str, float]
+    aicc: float
+    """Akaike's criterion, corrected for a small sample."""
+
+    def marginal(self) -> Marginal:
+        """That member."""
+        return self.model.marginal(self.parameters)
 
 
 def maximise(model: Model, sample: Sample, n: int) -> Maximum | None:
@@ -82,7 +89,19 @@ def maximise(model: Model, sample: Sample, n: int) -> Maximum | None:
         return None
     parameters = {name: float(v) for name, v in _step(found.x, model, sample)[2].items()}
     covariance = np.linalg.pinv(n * curvature(found.x), hermitian=True)
-    return Maximum(model, found.x, -n * float(found.fun), covariance, parameters)
+    highest, k = -n * float(found.fun), model.form.size
+    aicc = 2 * k * n / (n - k - 1) - 2 * highest
+    return Maximum(model, found.x, highest, covariance, parameters, aicc)
+
+
+def quantiles(best: Maximum, u: np.ndarray) -> np.ndarray:
+    """Those of the best member, at these normal scores."""
+    return np.asarray(_from_normal(best.free, best.model, u))
+
+
+@compiled_quickly
+def _from_normal(free: np.ndarray, model: Model, u: np.ndarray) -> jax.Array:
+    return model.at(free)._law().from_normal(u)
 
 
 def anderson_darling(best: Maximum, values: np.ndarray, sample: Sample) -> tuple[float, float]:
@@ -93,7 +112,7 @@ def anderson_darling(best: Maximum, values: np.ndarray, sample: Sample) -> tuple
     parameters").
     """
     n, levels = len(values), np.arange(1, _CELLS) / _CELLS
-    middles = ndtri((np.arange(_CELLS) + 0.5) / _CELLS)
+    middles = quantiles(best, ndtri((np.arange(_CELLS) + 0.5) / _CELLS))
     scores, slopes = map(np.asarray, _scores(best.free, best.model, sample.exact[0], middles))
     u = np.sort(scores[:n])
     statistic = -n - (2 * np.arange(n) + 1) @ (log_ndtr(u) + log_ndtr(-u[::-1])) / n
@@ -104,12 +123,10 @@ def anderson_darling(best: Maximum, values: np.ndarray, sample: Sample) -> tuple
 
 
 @compiled_quickly
-def _scores(free: Any, model: Model, values: jax.Array, u: jax.Array) -> tuple:
-    """The values' normal scores, and the slopes of the log density at the quantiles of u."""
-    law = model.at(free)._law()
-    quantiles = law.from_normal(u)
-    slopes = jax.jacfwd(lambda free: model.at(free)._law().log_prob(quantiles))(free)
-    return law.to_normal(values), slopes
+def _scores(free: Any, model: Model, values: jax.Array, x: np.ndarray) -> tuple:
+    """The values' normal scores, and the slopes of the log density at x."""
+    slopes = jax.jacfwd(lambda free: model.at(free)._law().log_prob(x))(free)
+    return model.at(free)._law().to_normal(values), slopes
 
 
 def _exceedance(weights: np.ndarray, limit: float) -> float:

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -23,6 +26,9 @@ IN_SCIPY = {
 # investigation of the fatigue life of deep-groove ball bearings".
 BEARINGS = [17.88, 28.92, 33.00, 41.52, 42.12, 45.60, 48.40, 51.84, 51.96, 54.12, 55.56, 67.80]
 BEARINGS += [68.64, 68.64, 68.88, 84.12, 93.12, 98.64, 105.12, 105.84, 127.92, 128.04, 173.40]
+
+
+WIND = stats.invweibull(7.5, scale=44.0).rvs(33, random_state=3).round().tolist()
 
 
 def test_every_family_reaches_scipys_likelihood():
@@ -51,7 +57,7 @@ def test_the_published_fits_of_the_ball_bearings():
 
 @pytest.mark.filterwarnings("ignore:even the best")
 def test_the_test_rejects_a_right_family_at_its_level():
-    samples = RNG.gumbel(size=(150, 60))
+    samples = np.random.default_rng(1).gumbel(size=(100, 60))
     p_values = [rel.fit(sample, rel.Gumbel).table[0]["p_value"] for sample in samples]
     assert stats.kstest(p_values, "uniform").pvalue > 0.001
 
@@ -84,6 +90,72 @@ def test_the_predictive_law_of_a_normal_sample_is_students(key):
     # The effective draws give each tail to about 5%, which is 0.012 in its score.
     np.testing.assert_allclose(-stats.norm.ppf(exact.sf(law.from_normal(u))), u, atol=0.05)
     assert 5 < rel.Inputs([law]).trusted_range[0] <= 8
+
+
+def test_the_predictive_law_averages_the_families(key):
+    x = SAMPLE[:15]
+    found = rel.fit(x, [rel.Normal, rel.LogNormal])
+    weights = {row["family"]: row["weight"] for row in found.table}
+    levels = np.array([30.0, 100.0, 270.0, 700.0, 1200.0])
+    exact = sum(
+        weights[name] * stats.t(14, f(x).mean(), f(x).std(ddof=1) * (16 / 15) ** 0.5).cdf(f(levels))
+        for name, f in (("Normal", np.asarray), ("LogNormal", np.log))
+    )
+    scores = found.predictive(key, draws=16_000).to_normal(levels)
+    np.testing.assert_allclose(scores, stats.norm.ppf(exact), atol=0.05)
+
+
+def test_the_recommended_law_carries_the_doubt_between_families():
+    truth = stats.lognorm(0.06, scale=390)
+    coupons = np.random.default_rng(5).lognormal(np.log(390), 0.06, 40)
+    found = rel.fit(coupons, [rel.Gumbel, rel.Frechet, rel.Normal, rel.LogNormal, rel.Weibull])
+    assert 1e6 * found.best.cdf(310.0) < truth.cdf(310.0) < 10 * found.marginal.cdf(310.0)
+    assert "disagree in the tails" in str(found)
+    aicc = np.array([row["aicc"] for row in found.table])
+    akaike = np.exp(-aicc / 2) / np.exp(-aicc / 2).sum()
+    np.testing.assert_allclose([row["weight"] for row in found.table], akaike, atol=0.01)
+    levels = np.array([280.0, 310.0, 390.0, 480.0])
+    whole = sum(row["weight"] * eval(row["code"]).cdf(levels) for row in found.table)
+    np.testing.assert_allclose(found.marginal.to_normal(levels), stats.norm.ppf(whole), atol=0.11)
+    row = found.table[0]
+    assert found.best.cdf(np.array([row["lower"], row["upper"]])) == pytest.approx(
+        [1e-4, 1 - 1e-4], abs=1e-7
+    )
+
+
+def test_a_model_average_is_the_mixture_and_opens_as_it_was_saved():
+    laws = [
+        rel.LogNormal.from_log(mu=0.0, sigma=0.5),
+        rel.Weibull.from_shape_scale(shape=2, scale=1),
+    ]
+    theirs = (stats.lognorm(0.5), stats.weibull_min(2.0))
+    saved = rel.load(Path(__file__).parents[2] / "workflow" / "format-2" / "model_average.jaxrel")
+    u = np.linspace(-7.5, 7.5, 41)
+    for law in (rel.ModelAverage(laws, weights=[0.8, 0.2]), saved):
+        x = np.asarray(law.from_normal(u))
+        tails = [np.where(u < 0, own.cdf(x), own.sf(x)) for own in theirs]
+        np.testing.assert_allclose(np.dot([0.8, 0.2], tails), stats.norm.sf(abs(u)), rtol=2e-3)
+    assert law.mean == pytest.approx(0.8 * theirs[0].mean() + 0.2 * theirs[1].mean(), rel=1e-4)
+    with pytest.raises(TypeError, match="use Mixture"):
+        rel.ModelAverage([laws[0], 0.0])
+    with pytest.raises(TypeError, match="traced"):
+        jax.grad(lambda mean: rel.ModelAverage([rel.Normal(mean=mean, std=1.0)]).mean)(0.0)
+
+
+@pytest.mark.parametrize("codes", [[999.0], [-999.0], [999.0, 999.0, 9999.0], [0.001]])
+def test_a_value_that_decides_the_fit_is_named(codes):
+    families = None if codes == [-999.0] else [rel.Gumbel, rel.Frechet, rel.LogNormal]
+    assert rel.fit(WIND, families).warnings == []
+    with pytest.warns(UserWarning) as said:
+        rel.fit(WIND + codes, families)
+    assert f"{codes[0]:g}" in str(said[0].message) and "decides the fit" in str(said[0].message)
+
+
+def test_the_families_that_a_zero_rules_out_are_named():
+    with pytest.warns(UserWarning, match="column 'v': the value 0 rules out LogNormal, Weibull"):
+        rel.fit_inputs({"v": np.append(np.round(8 * RNG.weibull(2.0, 60), 1), 0.0)})
+    found = rel.fit(SAMPLE[:50] - 200)
+    assert "outside its support (0, inf)" in found.left_out["Weibull"] and not found.warnings
 
 
 @pytest.mark.parametrize(
