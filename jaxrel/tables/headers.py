@@ -106,7 +106,8 @@ def is_poor_data(row: Row, block: Block) -> bool:
     if row.is_comment or is_units(row, block):
         return False
     words = block.words(row)
-    if not words or len(words) < _count_names(row, block.numeric):
+    has_values = len(words) < _count_names(row, block.numeric) or any(map(is_number, row.cells))
+    if has_values or not words:
         return True
     labels = {
         (column, form(cell))

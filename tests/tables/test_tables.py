@@ -103,6 +103,10 @@ def test_one_accent_in_a_short_file(read, encoding):
             "Test site      x\nnorth span  35.5\nsouth       36.1\nend bay     34.9\n",
             [35.5, 36.1, 34.9],
         ),
+        (
+            "site        x\nnorth span  35.5\nsouth       36.1\neast        34.9\n",
+            [35.5, 36.1, 34.9],
+        ),
         ("Peak load    x\n1.5 35.5\n2.5 36.1\n", [35.5, 36.1]),
         ("id,x\nS1,n/a\nS2,355.1\nS3,-\nS4,349.3\n", [NAN, 355.1, NAN, 349.3]),
         ("id,x\n#1,355.1\n#2,349.3\n", [355.1, 349.3]),

@@ -31,6 +31,7 @@ class ModelAverage(Interpolated):
     0.0011
     """
 
+    families: tuple[str, ...] = eqx.field(static=True)
     description: str = eqx.field(static=True)
 
     def __init__(
@@ -57,10 +58,14 @@ class ModelAverage(Interpolated):
         self.warp, y = _warped(x[rows], u[rows], lowest)
         self.reach = REACH
         self.knots = find_knots(u[rows], y, REACH)
+        self.families = tuple(law._family() for law in laws)
         self.description = f"ModelAverage({list(laws)}, weights={shares.round(6).tolist()})"
 
     def __repr__(self) -> str:
         return self.description
+
+    def _family(self) -> str:
+        return f"ModelAverage({', '.join(self.families)})"
 
 
 def _warped(x: np.ndarray, u: np.ndarray, lowest: float) -> tuple[Warp, np.ndarray]:
