@@ -4,44 +4,45 @@ import re
 
 from jaxrel.tables.numbers import Cell, is_number
 from jaxrel.tables.rows import Row
-from jaxrel.tables.text import Word, words
+from jaxrel.tables.text import WIDE_SPACES, Word, phrases, words
 
 Span = tuple[int, int]
 
 
-def align(header: Row | None, rows: list[Row], data: list[Row]) -> list[Row] | None:
+def align(header: Row | None, rows: list[Row], data: list[Row], delimiter: str) -> list[Row] | None:
     """The header and the rows, split at the gutters that run down the header and ``data``.
 
     None if they are not lined up: two numbers would share a cell, or a name has no column.
     """
-    spans = {word.span for row in data for word in words(row.line)}
+    split = phrases if delimiter == WIDE_SPACES else words
+    spans = {word.span for row in data for word in split(row.line)}
+    heading = _uncommented(header) if header else ""
+    wide = [*phrases(heading)]
     # A single space in the header may stand between two names, or within one.
-    for names in [[*words(_uncommented(header))], phrases(header)] if header else [[]]:
+    for names in ([*split(heading)], wide):
         columns = _merge(spans | {name.span for name in names})
         named = {_column(name.span, columns) for name in names}
         filled = {_column(span, columns) for span in spans}
-        may_be_empty = header is not None and names == phrases(header) and filled <= named
+        may_be_empty = names == wide and filled <= named
         if len(named) < len(names) or not (named <= filled or may_be_empty):
             continue
-        if all(_fits(row, columns) for row in data):
+        if all(_fits(row.line, [*split(row.line)], columns) for row in data):
             head = [header._replace(cells=_place(names, columns))] if header else []
-            return head + [row._replace(cells=_place([*words(row.line)], columns)) for row in rows]
+            return head + [row._replace(cells=_place([*split(row.line)], columns)) for row in rows]
     return None
 
 
-def phrases(header: Row) -> list[Word]:
+def wide_names(header: Row) -> list[Cell]:
     """The names, if one space stands within a name and more stand between two."""
-    found = re.finditer(r"\S+(?: \S+)*", _uncommented(header).expandtabs())
-    return [Word(phrase[0], phrase.span()) for phrase in found]
+    return [phrase.text for phrase in phrases(_uncommented(header))]
 
 
 def _uncommented(header: Row) -> str:
     return header.line.replace("#", " ", 1) if header.is_comment else header.line
 
 
-def _fits(row: Row, columns: list[Span]) -> bool:
-    line = [*words(row.line)]
-    if not re.search(r"  |\t", row.line):  # Between single spaces, a gap may have closed up.
+def _fits(text: str, line: list[Word], columns: list[Span]) -> bool:
+    if not re.search(r"  |\t", text):  # Between single spaces, a gap may have closed up.
         return [_column(word.span, columns) for word in line] == [*range(len(columns))]
     places = [_column(word.span, columns) for word in line if is_number(word.text)]
     return len(set(places)) == len(places)

@@ -13,7 +13,7 @@ from jaxrel.tables.columns import Column
 from jaxrel.tables.marks import gather
 from jaxrel.tables.numbers import PLACEHOLDERS
 from jaxrel.tables.rows import INVISIBLE, Row
-from jaxrel.tables.text import NO_DELIMITER, SPACES
+from jaxrel.tables.text import NO_DELIMITER, SPACED, SPACES
 
 # Enough to show the layout and to hold any summaries, and too few to cost time.
 _FIRST_LINES, _LAST_LINES = 100, 40
@@ -82,9 +82,10 @@ def insert(
     middle: Middle, delimiter: str, ends: list[Row], columns: list[Column]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Put its values between those of the ends. Return all rows' numbers, and the ends' places."""
+    delimiter = SPACES if delimiter in SPACED else delimiter
     numbers = np.array([row.number for row in ends])
     before = int(np.searchsorted(numbers, middle.first))
-    is_split_by_place = delimiter == SPACES and any("" in row.cells for row in ends)
+    is_split_by_place = delimiter == SPACES and any(row.line.split() != row.cells for row in ends)
     if not 0 < before < len(ends) or is_split_by_place:
         raise ValueError("the ends do not show what the middle is like")
     own_numbers, own = _parse(middle, delimiter, len(ends[before - 1].cells), columns)

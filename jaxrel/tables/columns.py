@@ -78,26 +78,30 @@ def choose_marks(
     """
     evidence = {column.index: marks.gather(column.cells) for column in columns}
     shown = {own.shown for own in evidence.values() if own.shown}
-    files_mark = decimal or ("." if "." in shown and delimiter != ";" else None)
     warnings, errors = {}, {}
+    settled = set(shown)
     for column in columns:
         own = evidence[column.index]
         column.mark = decimal or own.shown or "."
-        if may_be_text and own.shown and files_mark not in (None, own.shown):
+        if own.doubtful is None or decimal:
+            continue
+        cell = as_text(column.cells[own.doubtful])
+        if mark := marks.settle(cell, own.has_whole, shown, delimiter):
+            column.mark = mark
+            settled.add(mark)
+        else:
+            errors[column.index] = (
+                f"row {rows[own.doubtful].number}, column {column.name!r}: {cell} may have a "
+                "decimal mark or a thousands separator; pass decimal='.' or decimal=','"
+            )
+    files_mark = decimal or ("." if "." in settled and delimiter != ";" else None)
+    for column in columns if may_be_text and files_mark else ():
+        if (other := evidence[column.index].shown) not in (None, files_mark):
             column.mark = None
             warnings[column.index] = (
                 f"column {column.name!r} is read as text, since the file's decimal mark is "
-                f"{files_mark!r}; pass decimal={own.shown!r} if it holds numbers"
+                f"{files_mark!r}; pass decimal={other!r} if it holds numbers"
             )
-        elif own.doubtful is not None and decimal is None:
-            cell = as_text(column.cells[own.doubtful])
-            if mark := marks.settle(cell, own.has_whole, shown, delimiter):
-                column.mark = mark
-            else:
-                errors[column.index] = (
-                    f"row {rows[own.doubtful].number}, column {column.name!r}: {cell} may have a "
-                    "decimal mark or a thousands separator; pass decimal='.' or decimal=','"
-                )
     return warnings, errors
 
 

@@ -4,13 +4,13 @@ import itertools
 import re
 from typing import NamedTuple
 
-from jaxrel.tables.headers import Block, main_block
+from jaxrel.tables.headers import Block, first_data, is_data, main_block
 from jaxrel.tables.numbers import as_text, is_number
 from jaxrel.tables.rows import Row
-from jaxrel.tables.text import NO_DELIMITER, SPACES, split, words
+from jaxrel.tables.text import NO_DELIMITER, SPACED, SPACES, WIDE_SPACES, split, words
 
 # The first ones are the least likely to stand within a value.
-_DELIMITERS = ("\t", ";", "|", ",", SPACES, NO_DELIMITER)
+_DELIMITERS = ("\t", ";", "|", ",", WIDE_SPACES, SPACES, NO_DELIMITER)
 _DECLARATION = re.compile(r'(?i)"?sep=(.)"?\s*')
 
 
@@ -21,17 +21,14 @@ class _Trial(NamedTuple):
     block: Block
     above: Row | None
     """The row above the numbers."""
-
-    @property
-    def rows(self) -> list[Row]:
-        """Those with numbers that the delimiter really splits."""
-        return [row for row in self.block.rows if len(row.cells) > 1 or not self.delimiter]
+    rows: list[Row]
+    """The rows of data that the delimiter really splits."""
 
     def rank(self) -> tuple[bool, int]:
         """First by whether the header is split too, then by the digits that are read as numbers."""
         widths = sorted(row.width for row in self.rows)
         splits_header = self.above is not None and len(self.above.cells) >= widths[len(widths) // 2]
-        if self.delimiter in (SPACES, NO_DELIMITER):
+        if self.delimiter in (*SPACED, NO_DELIMITER):
             return splits_header, 0  # Spaces would find numbers within dates and notes.
         numbers = (as_text(cell) for row in self.rows for cell in row.cells if is_number(cell))
         return splits_header, sum(map(str.isdigit, "".join(numbers)))
@@ -48,11 +45,9 @@ def find_delimiter(lines: list[str], first: int, decimal: str | None) -> str:
 
     ``first`` is the number of the first line.
     """
-    text, trials = "".join(lines), []
-    for delimiter in _DELIMITERS:
-        rows = split(lines, delimiter, first) if delimiter in text else []
-        if block := main_block(rows):
-            trials.append(_Trial(delimiter, block, rows[block.start - 1] if block.start else None))
+    text = "".join(lines)
+    tried = (_try(lines, first, delimiter) for delimiter in _DELIMITERS if delimiter in text)
+    trials = [trial for trial in tried if trial and not _joins_columns(trial)]
     most = max((len(trial.rows) for trial in trials), default=0)
     if not most:
         return NO_DELIMITER
@@ -62,9 +57,32 @@ def find_delimiter(lines: list[str], first: int, decimal: str | None) -> str:
             raise _ambiguous(best, "decimal=',' for one or decimal='.' for several")
         if decimal == ",":
             return find_delimiter([line.replace(",", ".") for line in lines], first, ".")
-    if best.delimiter == SPACES and all(is_number(row.line.strip()) for row in best.block.rows):
+    if best.delimiter in SPACED and all(is_number(row.line.strip()) for row in best.block.rows):
         return _spaces_or_thousands(best)
     return best.delimiter
+
+
+def _try(lines: list[str], first: int, delimiter: str) -> _Trial | None:
+    rows = split(lines, delimiter, first)
+    if (block := main_block(rows)) is None:
+        return None
+    start = first_data(rows, block)
+    valued = (row for row in rows[start:] if is_data(row, block) or not block.words(row))
+    data = [row for row in valued if not row.is_comment and (len(row.cells) > 1 or not delimiter)]
+    return _Trial(delimiter, block, rows[start - 1] if start else None, data)
+
+
+def _joins_columns(trial: _Trial) -> bool:
+    """Whether wide spaces leave "S1 355.1" in one cell, under as many words such as "id fy"."""
+    if trial.delimiter != WIDE_SPACES:
+        return False
+    for column in range(len(trial.block.rows[0].cells)):
+        cells = [as_text(row.at(column)).split() for row in trial.rows]
+        name = as_text(trial.above.at(column)).split() if trial.above else cells[0] if cells else []
+        joined = [own for own in cells if len(own) == len(name) > 1 and any(map(is_number, own))]
+        if 2 * len(joined) > len(cells):
+            return True
+    return False
 
 
 def _may_be_decimal_commas(trial: _Trial) -> bool:

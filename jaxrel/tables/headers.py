@@ -97,8 +97,10 @@ def is_units(row: Row, block: Block) -> bool:
     given = [cell for cell in cells if cell not in ("", "-")]
     if not given:
         return len(row.filled) > 1 and set(row.filled) == {"-"}
-    units = sum(bool(_UNIT.fullmatch(cell)) and not is_number(cell) for cell in given)
-    return 2 * units > len(given) and not any(map(is_number, given))
+    units = [cell for cell in given if _UNIT.fullmatch(cell)]
+    if all(len(unit) == 1 for unit in units):  # Beside a name, t or g is a name too.
+        return all(cell == "-" or _UNIT.fullmatch(as_text(cell)) for cell in row.filled)
+    return 2 * len(units) > len(given) and not any(map(is_number, given))
 
 
 def is_poor_data(row: Row, block: Block) -> bool:
@@ -190,8 +192,9 @@ def _nearest_names(rows: list[Row], block: Block, used: list[int]) -> Row | None
         gain = _count_names(row, used) - _count_names(header, used)
         distance = header.number - row.number
         holds_no_names = is_units(header, block) or is_poor_data(header, block)
+        is_as_good = gain == 0 and distance == 1 and row.width >= header.width
         # An empty line or a rule may stand between the names and their units.
-        if not ((gain > 0 and distance <= 2) or (gain == 0 and distance == 1 and holds_no_names)):
+        if not ((gain > 0 and distance <= 2) or (is_as_good and holds_no_names)):
             break
         header = row
     return header

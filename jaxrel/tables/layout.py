@@ -9,7 +9,7 @@ from jaxrel.tables.headers import Block
 from jaxrel.tables.numbers import Cell, as_text, is_number
 from jaxrel.tables.request import Request
 from jaxrel.tables.rows import MOST_COLUMNS, Row, name_rows, skipped
-from jaxrel.tables.text import NO_DELIMITER, SPACES, split_plainly
+from jaxrel.tables.text import NO_DELIMITER, SPACED, SPACES, split_plainly
 
 SAMPLE = 2000
 """The header and the first data must be among so many rows, comments aside."""
@@ -41,9 +41,10 @@ def find_layout(rows: list[Row], delimiter: str | None, request: Request) -> Lay
     if footer := request.footer:
         messages += skipped(data[-footer:], "the footer")
         data = data[:-footer]
-    if delimiter == SPACES:
-        header, data = _line_up(header, data, block)
-    notes = _notes(data, block) if footer is None else []
+    if delimiter in SPACED:
+        header, data = _line_up(header, data, block, delimiter)
+        block = headers.main_block(_sample(data)) or block
+    notes = _notes(data, block, delimiter) if footer is None else []
     data = _without(data, notes)
     if not data:
         raise ValueError("it has no rows of data")
@@ -123,32 +124,42 @@ def _repeated_headings(data: list[Row], header: Row | None, above: list[Row]) ->
     return [row for row in data if row.cells in headings and not row.is_comment]
 
 
-def _line_up(header: Row | None, data: list[Row], block: Block) -> tuple[Row | None, list[Row]]:
+def _line_up(
+    header: Row | None, data: list[Row], block: Block, delimiter: str
+) -> tuple[Row | None, list[Row]]:
     """If rows differ in their number of words, each word goes to the column that it stands in."""
+    data = [_split_if_tight(row, len(block.rows[0].cells)) for row in data]
     widths = collections.Counter(len(row.cells) for row in data)
     if len(widths.keys() | {len(row.cells) for row in [header] if row}) <= 1:
         return header, data
-    sound = _without(data, _notes(data, block))
-    if sound and (placed := aligned.align(header, data, sound)):
+    sound = _without(data, _notes(data, block, delimiter))
+    if sound and (placed := aligned.align(header, data, sound, delimiter)):
         return (placed[0], placed[1:]) if header else (None, placed)
     width = widths.most_common(1)[0][0]
     if header is None or len(header.cells) == width:
         return header, data
-    if len(phrases := aligned.phrases(header)) == width:
-        return header._replace(cells=[name.text for name in phrases]), data
+    if len(names := aligned.wide_names(header)) == width:
+        return header._replace(cells=names), data
     # Words that are not one to a column cannot be told from a title.
     return (None if len({len(row.cells) for row in sound}) == 1 else header), data
 
 
-def _notes(data: list[Row], block: Block) -> list[Row]:
+def _split_if_tight(row: Row, width: int) -> Row:
+    """A row that was typed with single spaces, among rows with wide ones."""
+    if len(row.cells) == 1 < width and len(cells := row.line.split()) == width:
+        return row._replace(cells=[*cells]) if any(map(is_number, cells)) else row
+    return row
+
+
+def _notes(data: list[Row], block: Block, delimiter: str | None) -> list[Row]:
     """The rows at the end that hold no values, but a sentence or a word in the first column."""
     is_wide = len(block.rows[0].filled) > 1
     end = len(data)
     while end > 1 and not headers.is_data(row := data[end - 1], block):
         text = as_text(row.filled[0])
         # Spaces may have split the sentence into cells.
-        is_split = bool(row.line) and row.line.split() == row.cells
-        words = row.cells if is_split else text.split()
+        is_split = delimiter == SPACES
+        words = (row.line if is_split else text).split()
         is_lone = is_wide and len(row.filled) == 1 and row.at(0) != "" and 0 in block.numeric
         is_sentence = len(words) >= _WORDS_OF_A_NOTE and not _has_values(row, block, is_split)
         if not (headers.is_word(text) and (is_sentence or is_lone)):
@@ -181,7 +192,7 @@ def _check_widths(data: list[Row], width: int, delimiter: str) -> tuple[list[Row
     width = width or collections.Counter(len(row.cells) for row in data).most_common(1)[0][0]
     checked, short = [], []
     for row in data:
-        if len(row.cells) < width and delimiter not in (SPACES, NO_DELIMITER):
+        if len(row.cells) < width and delimiter not in (*SPACED, NO_DELIMITER):
             # Two ditto marks in one row are not the quotes around a cell.
             if len(plain := split_plainly(row.line, delimiter)) == width and '"' in plain:
                 row = row._replace(cells=plain)

@@ -115,7 +115,8 @@ def _in_series(cells: dict[int, Cell]) -> set[int]:
     forms = {index: form(cell) for index, cell in cells.items() if is_word(cell)}
     counts = collections.Counter(forms.values())
     own = {index for index, shape in forms.items() if "0" in shape and counts[shape] > 1}
-    is_distinct = 2 * len({cells[index] for index in own}) > len(own)
+    # Notes repeat often, and a label only by a slip.
+    is_distinct = len({cells[index] for index in own}) > 0.8 * len(own)
     return own if is_distinct and 2 * len(own) >= len(cells) - _LONGEST_BLOCK / 2 else set()
 
 

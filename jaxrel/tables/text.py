@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxrel.tables.numbers import Cell, is_number
+from jaxrel.tables.numbers import Cell, is_missing, is_number
 from jaxrel.tables.rows import Row, clean
 
 SPACES, NO_DELIMITER = " ", ""
+WIDE_SPACES = "  "
+"""Cells are at least two spaces apart, so that one space may stand within a name or a label."""
+SPACED = (SPACES, WIDE_SPACES)
 
 _ENCODINGS = (
     *("utf-8", "utf-8-sig", "cp1252"),
@@ -48,6 +51,19 @@ def words(line: str) -> Iterator[Word]:
         yield Word(_unquote(token[0]), token.span())
 
 
+def phrases(line: str) -> Iterator[Word]:
+    """What stands between wider spaces. Numbers that nearly touch are still apart."""
+    run: list[Word] = []
+    for word in [*words(line), None]:
+        if run and (word is None or word.span[0] > run[-1].span[1] + 1):
+            if len(run) == 1 or all(is_number(own.text) or is_missing(own.text) for own in run):
+                yield from run
+            else:
+                yield Word(" ".join(own.text for own in run), (run[0].span[0], run[-1].span[1]))
+            run = []
+        run += [word] if word else []
+
+
 def split(lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
     """The rows that are not empty; ``first`` is the number of the first line."""
     rows, index = [], 0
@@ -56,7 +72,7 @@ def split(lines: list[str], delimiter: str, first: int = 1) -> list[Row]:
         comment = "#" in line and is_comment(line)
         if comment:
             cells = _split_line(line.lstrip().lstrip("#"), delimiter)
-        elif '"' in line and delimiter not in (SPACES, NO_DELIMITER):
+        elif '"' in line and delimiter not in (*SPACED, NO_DELIMITER):
             cells, count = _split_quoted(lines, index, delimiter)
         else:
             cells = _split_line(line, delimiter)
@@ -76,6 +92,8 @@ def _split_line(line: str, delimiter: str) -> list[Cell]:
     """A quote that does not enclose a whole cell is plain text."""
     if delimiter == NO_DELIMITER:
         return [_unquote(line)]
+    if delimiter == WIDE_SPACES:
+        return [phrase.text for phrase in phrases(line)]
     if delimiter == SPACES:
         is_plain = line.isascii() and line.isprintable() and '"' not in line
         return [*line.split()] if is_plain else [word.text for word in words(line)]

@@ -107,6 +107,7 @@ def test_one_accent_in_a_short_file(read, encoding):
             "site        x\nnorth span  35.5\nsouth       36.1\neast        34.9\n",
             [35.5, 36.1, 34.9],
         ),
+        ("id x      y\nS1 35.5   1.5\nS2 36.1   2.5\n", [35.5, 36.1]),
         ("Peak load    x\n1.5 35.5\n2.5 36.1\n", [35.5, 36.1]),
         ("id,x\nS1,n/a\nS2,355.1\nS3,-\nS4,349.3\n", [NAN, 355.1, NAN, 349.3]),
         ("id,x\n#1,355.1\n#2,349.3\n", [355.1, 349.3]),
@@ -259,6 +260,7 @@ def test_a_file_of_the_geological_survey(read):
     assert table["site_no"][0] == "01234500" and "'Ice' as missing" in table.said
     np.testing.assert_array_equal(table["gage_ht"], [12.4, NAN, NAN, 13.82])
     codes = read("stage\tcodes\n17.25\t3\n18.25\t1,3\n19.25\t2\n")
+    assert read('ratio,gauges\n1.034,"1,2"\n1.187,"3,4"\n')["gauges"].tolist() == ["1,2", "3,4"]
     assert codes["codes"].tolist() == ["3", "1,3", "2"] and "'codes' is read as text" in codes.said
 
 
