@@ -169,28 +169,31 @@ def _last_summaries(
         # Only an empty line shows that a heading belongs to what follows.
         if not numeric or not (is_set_apart or numeric[0] is rows[start]):
             continue
-        match = _match_block(_Statistics(columns, rows, is_above), numeric, is_labelled)
-        if match is None:
+        matches = _match_block(_Statistics(columns, rows, is_above), numeric, is_labelled)
+        # A row that joins summaries already found must be unlikely by itself.
+        if not matches or (
+            summaries and not is_set_apart and matches[0].chance > _CHANCE_IF_LABELLED
+        ):
             continue
+        chance = math.comb(len(numeric), len(matches)) * math.prod(own.chance for own in matches)
         limit = _CHANCE_IF_LABELLED if is_labelled and len(block) == 1 else _CHANCE_IF_BARE
-        if match.chance < (1.0 if is_set_apart else limit):
+        if chance < (1.0 if is_set_apart else limit):
             summaries = block
-        elif match.chance < _CHANCE_IF_LABELLED:
-            doubt = _Doubt(block, f"its being the {match.statistic} of the rows above")
+        elif chance < _CHANCE_IF_LABELLED:
+            doubt = _Doubt(block, f"its being the {matches[0].statistic} of the rows above")
     return [*summaries], None if summaries else doubt
 
 
-def _match_block(statistics: "_Statistics", rows: list[Row], is_labelled: bool) -> _Match | None:
+def _match_block(statistics: "_Statistics", rows: list[Row], is_labelled: bool) -> list[_Match]:
     """The first row is a statistic, and so are all others; or most, if they have labels."""
     if not (first := statistics.match(rows[0], wholly=True)):
-        return None
+        return []
     matches = [first, *filter(None, (statistics.match(row, wholly=True) for row in rows[1:]))]
     if len(matches) < len(rows) and not (is_labelled and 2 * len(matches) > len(rows)):
-        return None
+        return []
     if not is_labelled and len({match.statistic for match in matches}) < len(matches):
-        return None  # No one states a statistic twice.
-    ways = math.comb(len(rows), len(matches))
-    return first._replace(chance=ways * math.prod(match.chance for match in matches))
+        return []  # No one states a statistic twice.
+    return matches
 
 
 def _lies_outside(columns: dict[int, Numbers], start: int) -> bool:

@@ -17,6 +17,7 @@ _ENCODINGS = (
     *("utf-8", "utf-8-sig", "cp1252"),
     *(f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")),
 )
+_ENOUGH_BYTES = 10_000
 # A spreadsheet's error, a specimen #7 and a column "# of cycles" begin with the same sign.
 _COMMENT = re.compile(r"[ \t]*#(?![^\s,;]+[!?](?:$|[\s,;|])|N/[AD]|NV\b|\d| of |[,;|])")
 _TOKEN = re.compile(r'"(?:[^"]|"")*"(?![^ \t])|[^ \t]+')
@@ -33,10 +34,12 @@ def decode(data: bytes) -> str:
     """The text, with a line feed for each line break."""
     import chardet
 
-    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)
-    if encoding["encoding"] is None:
+    # A lone accent may come last, so chardet sees every byte unless there is none.
+    seen = _ENOUGH_BYTES if data.isascii() else len(data)
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=seen)["encoding"]
+    if encoding is None:
         raise ValueError("it is neither text nor a workbook: save it as CSV")
-    text = data.decode(encoding["encoding"], errors="replace").removesuffix("\x1a")
+    text = data.decode(encoding, errors="replace").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 

@@ -58,6 +58,11 @@ def test_a_specimen_that_equals_the_mean_stays(read):
     assert len(read(bare, footer=1)["fy"]) == 12 and not read(bare, footer=0).said
 
 
+def test_a_specimen_that_equals_the_median_stays_above_a_summary(read):
+    x = [340, 372, 351, 366, 355, 361, 358, 358]
+    assert read("x\n" + "\n".join(map(str, x)) + "\n357.6\n")["x"].tolist() == x
+
+
 def test_a_stranger_that_is_no_statistic_is_kept_and_named(read):
     table = read(f"id,fy\n{lines(LABELS['series'])}Maxwell,351.3\n")
     assert table["fy"][-1] == 351.3 and "row 14" in table.said and "footer=1" in table.said

@@ -76,6 +76,8 @@ def test_one_accent_in_a_short_file(read, encoding):
     for name in ("T °C", "µ", "A mm²", "Prüfung", "e ‰", "€"):
         assert list(read(f"{name}\n1.5\n2.5\n".encode(encoding))) == [name]
         assert read(f"a;b\r\n1,5;{name}\r\n".encode(encoding))["b"].tolist() == [name]
+    late = "a,b\n" + f"1.5,{'x' * 999}\n" * 300 + "2.5,ü\n"
+    assert read(late.encode(encoding))["b"][-1] == "ü"
 
 
 @pytest.mark.parametrize(
