@@ -126,7 +126,7 @@ def _parse(
             | dict.fromkeys(marks, float),
             keep_default_na=False,
             na_values={index: placeholders | own.codes.words for index, own in numeric.items()},
-            skipinitialspace=True,
+            skipinitialspace=middle.holds(" "),  # It costs a quarter more time.
             engine="c",
         )
     numbers = _row_numbers(middle, len(frame))

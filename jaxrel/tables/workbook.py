@@ -69,7 +69,7 @@ def _choose(
     if len(numeric) > 1:
         raise ValueError(f"the sheets {numeric} all hold numbers: choose one with sheet=")
     if not numeric:
-        return [], []
+        return next(iter(filled.values()), []), []
     others = [name for name in filled if name not in numeric]
     return filled[numeric[0]], [f"skipped the sheets {others}, which hold no numbers"] * bool(
         others
