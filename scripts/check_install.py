@@ -56,7 +56,7 @@ def install(home: Path, *requirements: str | Path) -> Path:
 def lower_bounds() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    tested = ("plot", "dask", "excel", "pandas", "tfp")
+    tested = ("plot", "dask", "excel", "tfp")
     listed = [*project["dependencies"], *(item for name in tested for item in extras[name])]
     return [requirement.replace(">=", "==") for requirement in listed]
 

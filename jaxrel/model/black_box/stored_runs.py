@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.errors import import_extra
 from jaxrel.model.black_box.attempt import attempt
 from jaxrel.model.black_box.box import BlackBox
 from jaxrel.model.black_box.job import Job, params_data
@@ -68,7 +67,8 @@ class StoredRuns:
 
         A column's name gains an underscore if an input already has it.
         """
-        pandas = import_extra("pandas", "pandas")
+        import pandas  # It takes a while, and few need it.
+
         columns: dict[str, Any] = {}
 
         def add(name: str, values: Any) -> None:
