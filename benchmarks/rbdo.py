@@ -19,7 +19,6 @@ class Case(NamedTuple):
     constraints: list[Any]
     start: Any
     bounds: Any
-    form_cost: float
     exact_cost: float
 
 
@@ -36,7 +35,7 @@ def youn_choi() -> Case:
         )
 
     limits = [constraint(which) for which in range(3)]
-    return Case(jnp.sum, limits, jnp.array([4.0, 5.0]), (0.0, 10.0), 6.7257, 6.7289)
+    return Case(jnp.sum, limits, jnp.array([4.0, 5.0]), (0.0, 10.0), 6.7289)
 
 
 def column_buckling() -> Case:
@@ -54,7 +53,7 @@ def column_buckling() -> Case:
         lambda d: d["b"] - d["h"],
     ]
     start, cost = {"b": 325.0, "h": 300.0}, 238.4525**2
-    return Case(lambda d: d["b"] * d["h"], limits, start, (150.0, 350.0), cost, cost)
+    return Case(lambda d: d["b"] * d["h"], limits, start, (150.0, 350.0), cost)
 
 
 def short_column() -> Case:
@@ -71,7 +70,7 @@ def short_column() -> Case:
 
     limits = [rel.Constraint(lambda d: rel.Problem(g, inputs, params=d), beta=2.5)]
     start, bounds = {"b": 5.0, "h": 15.0}, {"b": (5.0, 15.0), "h": (15.0, 25.0)}
-    return Case(lambda d: d["b"] * d["h"], limits, start, bounds, 25 * 8.6685, 25 * 8.648)
+    return Case(lambda d: d["b"] * d["h"], limits, start, bounds, 25 * 8.648)
 
 
 CASES = {
@@ -98,16 +97,14 @@ def rows(names: list[str], methods: list[str], keys: int) -> Iterator[list[Any]]
         case = CASES[name]()
         for method in methods:
             results = [
-                rel.rbdo(jax.random.key(seed), *case[:4], method=method)
-                for seed in range(1 if method == "form" else keys)
+                rel.rbdo(jax.random.key(seed), *case[:4], method=method) for seed in range(keys)
             ]
-            optimum = case.form_cost if method == "form" else case.exact_cost
             calls = [int(r.calls_by_constraint.max()) for r in results]
             yield [
                 name,
                 method,
                 f"{sum(bool(r.converged) for r in results)} of {len(results)}",
-                f"{max(abs(r.cost / optimum - 1) for r in results):.3%}",
+                f"{max(abs(r.cost / case.exact_cost - 1) for r in results):.3%}",
                 f"{min(least_margin(case, r) for r in results):+.3f}",
                 np.mean([len(r.history.cost) - 1 for r in results]),
                 round(np.mean(calls)),

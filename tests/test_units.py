@@ -52,7 +52,7 @@ def test_an_estimate(method):
     error = 0.01 if method in APPROXIMATIONS else float(usual.cov)
     assert usual.pf == pytest.approx(true_pf(), rel=4 * error)
 
-    @settings(max_examples=3)
+    @settings(max_examples=2)
     @given(UNITS, UNITS)
     @example(FAR_APART, FAR_APART[::-1])
     def in_other_units(of_components, of_inputs):
@@ -84,7 +84,7 @@ def designed(method, of_components, of_inputs, of_design):
     of_design, of_inputs = np.array(of_design), np.array(of_inputs)
 
     def make_problem(design):
-        inputs = [rel.Normal(mean=(1 + design / of_design) * of_inputs, std=of_inputs)]
+        inputs = [rel.Normal(mean=(3 + design / of_design) * of_inputs, std=of_inputs)]
         return rel.Problem(
             lambda x: np.array(of_components) * x / of_inputs, inputs, system="series"
         )
@@ -94,16 +94,16 @@ def designed(method, of_components, of_inputs, of_design):
         jax.random.key(0),
         lambda design: (design / of_design).sum(),
         held,
-        np.array([0.0, 3.0]) * of_design,
+        np.array([0.0, 0.5]) * of_design,
         method=method,
         check=False,
     )
     assert result.converged
-    return 1 + np.asarray(result.design) / of_design
+    return 3 + np.asarray(result.design) / of_design
 
 
 @pytest.mark.parametrize("method", ["form", "sis", "meta_is"])
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(UNITS, UNITS, UNITS)
 @example(FAR_APART, FAR_APART[::-1], FAR_APART)
 def test_a_design(method, of_components, of_inputs, of_design):

@@ -84,7 +84,9 @@ def analyses_of(
     def by_form(kind: Callable[..., FormAnalysis], **own: object) -> list[Analysis]:
         own["look_around"] = False if budget.is_checked else None
         own["sharpens_check"] = choices.target_cov is None
-        samplers = [None if choices.is_given else functools.partial(sampler, m) for m in members]
+        is_black_box = isinstance(whole.problem(start).g, ExternalModel)
+        may_sample = not choices.is_given and not (is_black_box and space.size > MOST_PARAMETERS)
+        samplers = [functools.partial(sampler, m) if may_sample else None for m in members]
         return [
             kind(key, member, space, cov, budget, make_sampler=make, **own)
             for member, make in zip(members, samplers, strict=True)
