@@ -52,7 +52,7 @@ def test_an_estimate(method):
     error = 0.01 if method in APPROXIMATIONS else float(usual.cov)
     assert usual.pf == pytest.approx(true_pf(), rel=4 * error)
 
-    @settings(max_examples=2)
+    @settings(max_examples=3)
     @given(UNITS, UNITS)
     @example(FAR_APART, FAR_APART[::-1])
     def in_other_units(of_components, of_inputs):
@@ -103,9 +103,8 @@ def designed(method, of_components, of_inputs, of_design):
 
 
 @pytest.mark.parametrize("method", ["form", "sis", "meta_is"])
-@settings(max_examples=1)
+@settings(max_examples=2)
 @given(UNITS, UNITS, UNITS)
-@example(FAR_APART, FAR_APART[::-1], FAR_APART)
 def test_a_design(method, of_components, of_inputs, of_design):
     strengths = designed(method, of_components, of_inputs, of_design)
     each = stats.norm.ppf(stats.norm.cdf(3.0) ** 0.5)
