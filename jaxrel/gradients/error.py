@@ -92,8 +92,13 @@ class Gradient(NamedTuple):
 
     @compiled
     def or_better(self, other: "Gradient") -> "Gradient":
-        """For each parameter, the estimate with the smaller error."""
-        better = other.error < self.error
+        """For each parameter, the estimate with the smaller error.
+
+        The other also wins where it shows an effect that this one took for 0, as the error of a
+        derivative that no point feels is only a guess.
+        """
+        shows = jnp.abs(other.value) > NOISE * jnp.maximum(other.error, self.error)
+        better = (other.error < self.error) | (shows & (jnp.abs(self.value) < self.error))
         return jax.tree.map(lambda own, theirs: jnp.where(better, theirs, own), self, other)
 
     @compiled
