@@ -1,4 +1,4 @@
-"""Bias and coverage of the gradient estimators over many keys, and the cost of a gradient."""
+"""Bias and coverage of the score and of the pathwise estimator, each alone, over many keys."""
 
 import functools
 import math
@@ -112,34 +112,13 @@ def accuracy_rows(names: list[str], methods: list[str], keys: int) -> Iterator[l
                 yield [name, method, estimator, keys, *summary(case, so_far)]
 
 
-def cost_rows(methods: list[str]) -> Iterator[list[Any]]:
-    """The value alone, and with the score gradient in the 200 parameters of rackwitz-100."""
-    theta, key = (jnp.ones(100), jnp.full(100, 0.2)), jax.random.key(0)
-    for method in methods:
-
-        def pf(theta: tuple[jax.Array, jax.Array], method: str = method) -> jax.Array:
-            inputs = [rel.LogNormal(mean=theta[0], std=theta[1])]
-            return METHODS[method](key, rel.Problem(lambda x: 106 - x.sum(), inputs)).pf
-
-        calls = [jax.jit(pf), jax.jit(jax.value_and_grad(pf))]
-        alone, both = (harness.timed(lambda f=f: f(theta), repeats=7).compiled for f in calls)
-        yield [method, 1e3 * alone, 1e3 * both, both / alone]
-
-
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--keys", type=int, default=200)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--problems", nargs="+", choices=cases(), default=list(cases()))
-    parser.add_argument("--cost", action="store_true", help="time a gradient instead")
     arguments = parser.parse_args()
     harness.print_environment()
-    if arguments.cost:
-        compiled = [method for method in arguments.methods if method != "meta_is"]
-        harness.print_table(
-            ["method", "value (ms)", "with gradient (ms)", "ratio"], cost_rows(compiled)
-        )
-        return
     chosen = (arguments.problems, arguments.methods, arguments.keys)
     rows = accuracy_rows(*((["uniform bound"], ["monte_carlo"], 3) if arguments.quick else chosen))
     header = ["problem", "method", "estimator", "keys", "largest bias", "in", "median stderr"]

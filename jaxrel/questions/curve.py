@@ -34,6 +34,7 @@ from jaxrel.questions.account import Account
 from jaxrel.questions.probabilities import Draws, Sample, Witness, probabilities
 from jaxrel.questions.proposal import Frame, Part
 from jaxrel.result import FailureSample, Result
+from jaxrel.runtime.tally import Tally
 from jaxrel.sampling.goal import DEFAULT_TARGET
 from jaxrel.sampling.population import is_negligible
 from jaxrel.status import Status
@@ -219,7 +220,10 @@ class Tracer:
         figures = {n: np.array([float(getattr(own, n)) for own in results]) for n in names}
         figures = jax.device_put(figures | {"code": np.int32(status)})
         if live_at:
-            moving = [_moving(results[i], live_at(k, i)) for i, k in enumerate(order)]
+            moving = [
+                _moving(results[i], live_at(k, i), self.account, share=1 / (len(order) - i))
+                for i, k in enumerate(order)
+            ]
             figures["log_pf"] = jnp.stack(moving)
         tally = self.account.closed(self.problem_at(0).inputs.dim)
         curve = kind(tally=tally, source=self.source, **figures, **fields)
@@ -229,14 +233,19 @@ class Tracer:
         return curve
 
 
-def _moving(result: Result, live: LimitState) -> jax.Array:
+def _moving(result: Result, live: LimitState, account: Account, share: float) -> jax.Array:
+    """log pf with its derivative, which may take that share of the calls left."""
     if not np.isfinite(result.log_pf):
         raise NoDerivativeError(
             "the curve has no derivative, for no failure was seen at some point: leave that one out"
         )
     # Only what the rule needs, in one form, so that every point uses the same programs.
-    plain = {name: getattr(result, name) for name in ("code", "tally", "log_pf", "cov", "failures")}
-    return attach_gradient(Result(method=result.method, **plain), live, "auto").log_pf
+    plain = {name: getattr(result, name) for name in ("code", "log_pf", "cov", "failures")}
+    uncounted = Result(method=result.method, tally=Tally.empty(live.dim), **plain)
+    most = None if account.remaining == math.inf else int(share * account.remaining)
+    attached = attach_gradient(uncounted, live, "auto", most, warns=True)
+    account.count(attached.tally)
+    return attached.log_pf
 
 
 def fit(account: Account, share: float, failures: Any) -> Part:

@@ -153,7 +153,8 @@ def update(
     result = _result(sample, belief, G, account, target)
     result = vet(result, G, result.failures)
     report(result, G)
-    return attach_posterior_gradient(result, live, sample.kept, belief.evidence.kept, max_calls)
+    accounts = dict.fromkeys(data, data_account) | {"g": account}
+    return attach_posterior_gradient(result, live, sample.kept, belief.evidence.kept, accounts)
 
 
 def _data_account(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from scipy.special import logsumexp
 
 from jaxrel.gradients.attachment import Perturbation, attach, require
@@ -33,9 +34,11 @@ from jaxrel.gradients.verification import (
     verify_parameters,
 )
 from jaxrel.model.limit_state import LimitState
+from jaxrel.questions.account import Account
 from jaxrel.questions.probabilities import Draws
 from jaxrel.result import FailureSample
 from jaxrel.runtime.compiling import compiled
+from jaxrel.runtime.tally import Tally
 from jaxrel.sampling.population import systematic
 
 # Of the mean depth in an event. A kernel of the fourth order then has a bias under 1% in a tail.
@@ -44,11 +47,26 @@ _WIDTH = 0.25
 _PROBES = 2048
 
 _CONTRADICTED = (
-    "this derivative needs g and the data to vary continuously, with the slopes that JAX gives "
-    "them, and one jumps or has another slope. State the bounds of a log_likelihood that is -inf "
-    "as observed=, or take differences of pf with one key"
+    "this derivative needs {} to vary continuously, with the slope that JAX gives it, and it jumps "
+    "or has another slope. State the bounds of a log_likelihood that is -inf as observed=, or take "
+    "differences of pf with one key"
 )
-_STARVED = "this derivative needs more evaluations than max_calls leaves: raise max_calls"
+_STARVED = "this derivative needs more evaluations of {} than its budget leaves: raise max_calls"
+
+
+@dataclasses.dataclass
+class _Record:
+    """The calls that the kernel has made of each function, and why it had to give any up."""
+
+    accounts: dict[str, Account]
+    calls: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    gradients: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+    complaint: str = "pf has no derivative, for the score is not finite at some point"
+
+    def count(self, name: str, calls: int, gradients: int) -> None:
+        self.accounts[name].count(Tally.empty(0).add(calls, gradients=gradients))
+        self.calls[name] += calls
+        self.gradients[name] += gradients
 
 
 class _Functions(NamedTuple):
@@ -105,31 +123,45 @@ class _Factor:
             gradient, self.speed = by_score(sums, flags, self.resolution, self.speed)
         return jax.tree.map(lambda part: np.where(self.takes_part, part, 0.0), gradient)
 
-    def by_kernel(self, calls: collections.Counter[str]) -> Gradient:
-        """The estimate with the normal points held; it adds to each function's ``calls``."""
+    def by_kernel(self, record: _Record) -> Gradient:
+        """The estimate with the normal points held."""
         whole, sample = self.functions.whole, self._sample()
         totals, sound = np.zeros((self.batches, whole.size)), ~moving_steps(whole)
-        shares = np.bincount(sample.group % self.batches, sample.weights, self.batches)
         for name in self.names:
-            own, columns = self.functions.parts[name], self.functions.columns(name)
-            coefficients, scale = _coefficients(name, self.draws, float(self.resolution.beta))
-            if not math.isfinite(scale):
-                sound[columns] = False
-                continue
-            terms = Terms(sample.u, self._padded(coefficients), sample.weights, sample.group, True)
-            probes = self._probes(terms, scale, probes_within(_PROBES, own.size))
-            sums, summed, verdict = _summed(own, terms, probes, self.batches)
-            totals[:, columns] += sums.totals
-            sound[columns] &= verdict.confirmed & verdict.continuous
-            calls[name] += int(summed) + calls_a_probe(own.size) * len(probes.u)
-            calls[f"gradients of {name}"] += int(summed) + len(probes.u)
-        return _gradient(Batches(totals, shares), self.resolution, self.speed, sound)  # type: ignore[arg-type]
+            columns = self.functions.columns(name)
+            if sound[columns].any():
+                own_totals, own_sound = self._through(name, sample, record)
+                totals[:, columns] += own_totals
+                sound[columns] &= own_sound
+        shares = np.bincount(sample.group % self.batches, sample.weights, self.batches)
+        sums = Batches(*jax.device_put((totals, shares)))
+        return _gradient(sums, self.resolution, self.speed, sound)
 
-    @property
-    def most_calls(self) -> int:
-        """Of `by_kernel`, whose blocks may hold up to twice the rows."""
-        sizes = [self.functions.parts[name].size for name in self.names]
-        return sum(2 * len(self.rows) + calls_a_probe(size) * _PROBES for size in sizes)
+    def _through(self, name: str, sample: Any, record: _Record) -> tuple[ArrayLike, ArrayLike]:
+        """One function's part of each batch's sum, and for which parameters that is sound."""
+        own = self.functions.parts[name]
+        coefficients, scale = _coefficients(name, self.draws, float(self.resolution.beta))
+        n_probes = probes_within(_PROBES, own.size)
+        checks = calls_a_probe(own.size) * n_probes
+        troubles = {
+            str(no_slope()): not has_gradients(*own),
+            _CONTRADICTED.format(name): math.isnan(scale),
+            # Blocks of rows are filled up, to less than twice as many.
+            _STARVED.format(name): not record.accounts[name].can_afford(
+                2 * len(self.rows) + checks
+            ),
+        }
+        if any(troubles.values()):
+            record.complaint = next(words for words, holds in troubles.items() if holds)
+            return 0.0, False
+        terms = Terms(sample.u, self._padded(coefficients), sample.weights, sample.group, True)
+        probes = self._probes(terms, scale, n_probes)
+        sums, summed, verdict = jax.device_get(_summed(own, terms, probes, self.batches))
+        record.count(name, int(summed) + checks, int(summed) + n_probes)
+        sound = verdict.confirmed & verdict.continuous
+        if not sound.all():
+            record.complaint = _CONTRADICTED.format(name)
+        return sums.totals, sound
 
     def _sample(self) -> Any:
         u: Any = self.draws.u[self.rows % len(self.draws.u)]
@@ -150,13 +182,14 @@ def attach_posterior_gradient(
     parts: dict[str, LimitState],
     of_failure: Draws,
     of_evidence: Draws,
-    max_calls: int | None,
+    accounts: dict[str, Account],
 ) -> Any:
     """Make ``result`` a function of the numbers in the limit state ``"g"`` and in the data.
 
-    The draws' notes are their log weights without ``observed``, and its values.
+    The draws' notes are their log weights without ``observed``, and its values. ``accounts`` holds
+    each function's budget.
     """
-    calls = collections.Counter[str]()
+    record = _Record(accounts)
 
     def rule(result: Any, perturbation: Perturbation) -> dict[str, Any]:
         require(np.isfinite(result.log_pf), "pf has no derivative, for no failure was seen")
@@ -168,39 +201,30 @@ def attach_posterior_gradient(
             _Factor(functions, list(functions.parts), of_failure, resolution),
             _Factor(functions, data, of_evidence, resolution),
         ]
-        left = math.inf if max_calls is None else max_calls - int(result.tally.calls)
-        gradient, of_log_evidence = _best(factors, result.cov, left, calls)
+        gradient, of_log_evidence = _best(factors, result.cov, record)
         spread = functions.whole.spread
         warn_of_noise(spread(gradient.value), spread(gradient.error), parts["g"])
         tangents = jax.tree.leaves(_together(perturbation.tangent))
         return {
             "log_pf": along(gradient.value, tangents),
             "log_evidence": along(of_log_evidence.value, tangents),
-            "cost": (np.int32(calls["g"]), np.int32(calls["gradients of g"])),
+            "cost": (np.int32(record.calls["g"]), np.int32(record.gradients["g"])),
         }
 
     # An update is eager, so a derivative's rule has run by the time that this returns.
     result = attach(result, parts, rule)  # type: ignore[arg-type]
-    of_data = calls["log_likelihood"] + calls["observed"]
+    of_data = record.calls.total() - record.calls["g"]
     return result._replace(n_data_calls=result.n_data_calls + of_data) if of_data else result
 
 
-def _best(
-    factors: list[_Factor], cov: jax.Array, budget: float, calls: collections.Counter[str]
-) -> tuple[Gradient, Gradient]:
+def _best(factors: list[_Factor], cov: jax.Array, record: _Record) -> tuple[Gradient, Gradient]:
     """The gradients of log pf and of the log of the evidence."""
     failure, evidence = (factor.by_score() for factor in factors)
+    if not failure.less(evidence).is_precise(PATHWISE_ERROR, cov).all():
+        failure = failure.or_better(factors[0].by_kernel(record))
+        evidence = evidence.or_better(factors[1].by_kernel(record))
     gradient = failure.less(evidence)
-    affordable = sum(factor.most_calls for factor in factors) <= budget
-    parts = factors[0].functions.parts.values()
-    if not all(has_gradients(*own) for own in parts):
-        if not np.isfinite(gradient.error).all():
-            raise no_slope()
-    elif affordable and not gradient.is_precise(PATHWISE_ERROR, cov).all():
-        failure = failure.or_better(factors[0].by_kernel(calls))
-        evidence = evidence.or_better(factors[1].by_kernel(calls))
-        gradient = failure.less(evidence)
-    require(np.isfinite(gradient.error).all(), _CONTRADICTED if affordable else _STARVED)
+    require(np.isfinite(gradient.error).all(), record.complaint)
     return gradient, evidence
 
 
@@ -240,6 +264,6 @@ def _summed(
 
 @compiled
 def _gradient(
-    sums: Batches, resolution: Resolution, speed: jax.Array, sound: jax.Array
+    sums: Batches, resolution: Resolution, speed: jax.Array, sound: ArrayLike
 ) -> Gradient:
     return Gradient.of(sums, resolution, speed).where(sound)
