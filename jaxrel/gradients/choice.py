@@ -71,8 +71,7 @@ def best_gradient(
         if not plan.takes_differences:
             return chosen
         pending = _pending(chosen.gradient, offered, wanted, cov)
-        arguments = parameters, found, resolution, speed, plan
-        return _with_differences(chain_key, chosen, pending, *arguments)
+        return _with_differences(chain_key, chosen, pending, parameters, found, speed, plan)
 
     return when(needed & affordable, with_calls, chosen._replace(starved=needed & ~affordable))
 
@@ -83,7 +82,6 @@ def _with_differences(
     pending: jax.Array,
     parameters: Parameters,
     pathwise: Pathwise,
-    resolution: Resolution,
     speed: jax.Array,
     plan: Plan,
 ) -> Chosen:
@@ -101,9 +99,7 @@ def _with_differences(
         def take_next(state: tuple[Any, Chosen]) -> tuple[Any, Chosen]:
             number, chosen = state
             index = _entry(order, number)
-            found = differences.difference_gradient(
-                parameters, index, chains, resolution, speed, plan.batches
-            )
+            found = differences.difference_gradient(parameters, index, chains, speed, plan.batches)
             return number + np.int32(1), _with(chosen, found, np.int32(for_each), np.int32(0))
 
         start = np.int32(0), chosen._replace(calls=peek(chosen.calls) + for_chains)

@@ -54,6 +54,7 @@ class Chains(NamedTuple):
     shares: jax.Array
     """Of the sample, with those points."""
     group: jax.Array
+    resolution: Resolution
 
 
 class _Search(NamedTuple):
@@ -87,7 +88,7 @@ def run_chains(
 
     weights = _where_failed(shares, _values(limit_state, u))
     _, states = scan(advance, (u, _integer(0)), _STATES)
-    return Chains(states, weights, shares, group)
+    return Chains(states, weights, shares, group, partition.resolution)
 
 
 @recipe
@@ -95,7 +96,6 @@ def difference_gradient(
     parameters: Parameters,
     index: jax.Array,
     chains: Chains,
-    resolution: Resolution,
     guessed_speed: jax.Array,
     batches: int,
 ) -> Gradient:
@@ -122,7 +122,7 @@ def difference_gradient(
     search, _ = scan(seek, start, _BISECTIONS + _DOUBLINGS)
     _, found = scan(measure, zero, 2 * _STATES)
     step = _step(values, index, search.chosen)
-    return _estimate(found, step, index, chains, resolution, guessed_speed, batches)
+    return _estimate(found, step, index, chains, guessed_speed, batches)
 
 
 def _integer(value: int) -> jax.Array:
@@ -218,7 +218,6 @@ def _estimate(
     long_step: jax.Array,
     index: jax.Array,
     chains: Chains,
-    resolution: Resolution,
     guessed_speed: jax.Array,
     batches: int,
 ) -> Gradient:
@@ -237,9 +236,9 @@ def _estimate(
     departure = departure.clip(*_DEPARTURES)
     x = -jnp.log1p(-departure)
     bias = (x / departure - 1 - departure / 2) * short_share / step
-    speed = jnp.maximum(x, _LINEAR) / (resolution.beta * step)
+    speed = jnp.maximum(x, _LINEAR) / (chains.resolution.beta * step)
     speed = jnp.where(is_felt, speed, guessed_speed[index])
     proportional = _is_roughly_double(by_long.sum(), by_short.sum())
-    gradient = Gradient.of(sums, resolution, speed[None], bias)
+    gradient = Gradient.of(sums, chains.resolution, speed[None], bias)
     own = jnp.arange(len(guessed_speed)) == index
     return gradient.where(own & (proportional | ~is_felt))

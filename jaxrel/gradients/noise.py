@@ -1,10 +1,10 @@
 """Say so when an eager ``jax.grad`` is about to return a derivative that is mostly noise."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrel.errors import NoiseWarning, warn
 from jaxrel.gradients.error import NOISE
@@ -42,8 +42,8 @@ def warn_of_noise(values: LimitState, errors: LimitState, given: LimitState) -> 
     )
 
 
-def _is_noise(value: Any, error: Any) -> np.ndarray:
-    return np.asarray(np.abs(value) < NOISE * error)
+def _is_noise(value: ArrayLike, error: ArrayLike) -> np.ndarray:
+    return np.asarray(np.abs(value) < NOISE * np.asarray(error))
 
 
 def _noisy_variables(noisy: Inputs, traced: Traced) -> Iterator[str]:

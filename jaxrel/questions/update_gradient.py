@@ -137,7 +137,7 @@ class _Factor:
         sums = Batches(*jax.device_put((totals, shares)))
         return _gradient(sums, self.resolution, self.speed, sound)
 
-    def _through(self, name: str, sample: Any, record: _Record) -> tuple[ArrayLike, ArrayLike]:
+    def _through(self, name: str, sample: Any, record: _Record) -> tuple[np.ndarray, np.ndarray]:
         """One function's part of each batch's sum, and for which parameters that is sound."""
         own = self.functions.parts[name]
         coefficients, scale = _coefficients(name, self.draws, float(self.resolution.beta))
@@ -153,7 +153,7 @@ class _Factor:
         }
         if any(troubles.values()):
             record.complaint = next(words for words, holds in troubles.items() if holds)
-            return 0.0, False
+            return np.zeros(own.size), np.zeros(own.size, bool)
         terms = Terms(sample.u, self._padded(coefficients), sample.weights, sample.group, True)
         probes = self._probes(terms, scale, n_probes)
         sums, summed, verdict = jax.device_get(_summed(own, terms, probes, self.batches))
