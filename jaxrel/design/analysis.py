@@ -33,6 +33,8 @@ META_IS_CALLS = 5000
 _ROUGH_COV = 0.5
 # How far over its target a pf may be: the optimiser stops within a few errors of it.
 _LEEWAY = 1.05
+# Of the calls that are left: a gradient would take them all, and some ten more steps may follow.
+_GRADIENT_SHARE = 0.05
 
 
 class InvalidDesignError(Exception):
@@ -169,7 +171,8 @@ def beta_gradient(
     result: Result, limit_state_at: Callable[[Any], LimitState], at: Any, budget: Budget
 ) -> Any:
     """The gradient of a finished analysis's β in what its limit state was built from."""
-    most = None if budget.remaining == math.inf else budget.allow()
+    share = max(_GRADIENT_SHARE * budget.remaining, int(result.tally.calls))
+    most = None if budget.remaining == math.inf else budget.allow(share)
     uncounted = result._replace(tally=jax.tree.map(np.zeros_like, result.tally))
 
     def log_pf(at: Any) -> tuple[jax.Array, Tally]:

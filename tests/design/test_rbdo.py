@@ -121,7 +121,7 @@ def test_a_fault_in_a_derivative_is_not_hidden_by_differences(key, monkeypatch):
     def broken(*_):
         raise TypeError("a fault")
 
-    monkeypatch.setattr("jaxrel.design.analysis.attach_gradient", broken)
+    monkeypatch.setattr("jaxrel.design.by_form.attach_derivatives", broken)
     with pytest.raises(TypeError, match="a fault"):
         rel.rbdo(key, lambda d: d, rel.Constraint(margin, beta=3), 4.0)
 
