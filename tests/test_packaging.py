@@ -30,7 +30,7 @@ def test_the_dependencies_are_what_the_package_imports_each_with_a_lower_bound()
 
 def test_every_extra_that_a_message_names_exists():
     named = set(re.findall(r'import_extra\("[\w.]+", "(\w+)"\)', "".join(SOURCES)))
-    assert {"plot", "pandas"} <= named <= set(PROJECT["optional-dependencies"])
+    assert {"excel", "plot"} <= named <= set(PROJECT["optional-dependencies"])
 
 
 def test_the_package_is_typed_and_has_one_version():

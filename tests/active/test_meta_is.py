@@ -78,7 +78,7 @@ def test_earlier_runs_are_reused_but_not_those_of_another_model(key, linear, hol
     runs = (first.surrogate.x, first.surrogate.y)
     again = rel.meta_is(jax.random.key(1), linear(1.5), design=runs)
     assert again.n_calls <= first.n_calls - 12
-    with pytest.warns(UserWarning, match="not fitted to this g"):
+    with pytest.warns(UserWarning, match="surrogate= are not reused"):
         holds(rel.meta_is(key, linear(1.0), surrogate=first.surrogate), stats.norm.sf(1.0))
 
 

@@ -204,7 +204,8 @@ def test_a_black_boxs_curve_and_its_derivative(key, axis):
 def stored(tmp_path):
     """R − S as a black box, and the number of runs in its store."""
     path = tmp_path / "runs.sqlite"
-    return rel.BlackBox(lambda x: x["R"] - x["S"], store=path), lambda: len(rel.load_runs(path))
+    box = rel.BlackBox(lambda x: x["R"] - x["S"], store=path, tag="v1")
+    return box, lambda: len(rel.load_runs(path))
 
 
 def test_sobol_indices_of_a_black_box(key, stored):
