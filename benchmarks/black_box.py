@@ -39,7 +39,7 @@ def solver(x):
     time.sleep(0.02)
     return float(entry.g(x))
 
-problem = rel.Problem(rel.BlackBox(solver), entry.inputs)
+problem = rel.Problem(rel.BlackBox(solver, tag="1"), entry.inputs)
 """
 
 
