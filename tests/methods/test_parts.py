@@ -60,7 +60,9 @@ def test_an_estimator_under_jit_vmap_and_grad(key):
 
 
 def test_an_estimator_on_a_black_box_with_a_store_and_in_a_plot(key, tmp_path):
-    box = rel.BlackBox(lambda u: 2 - u[:, 0], vectorized=True, store=tmp_path / "runs.sqlite", tag="v1")
+    box = rel.BlackBox(
+        lambda u: 2 - u[:, 0], vectorized=True, store=tmp_path / "runs.sqlite", tag="v1"
+    )
     first, second = (widened(key, rel.Problem(box, STANDARD), n=2000) for _ in range(2))
     assert_near(first, stats.norm.sf(2))
     assert (first.n_calls, second.n_calls, second.n_reused) == (2000, 0, 2000)
