@@ -10,6 +10,7 @@ import numpy as np
 from jaxrel.inputs import Inputs
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.loops import Counted
+from jaxrel.runtime.namespace import is_on_host, off_host, on_host_unless_traced
 from jaxrel.surrogates.base import BATCH, Calibration, FittedSurrogate, Prediction
 
 CHAINS = BATCH
@@ -30,13 +31,9 @@ class Classifier(NamedTuple):
         prediction = self.surrogate._prediction(self.inputs, u, self.threshold, self.calibration)
         return _mirrored(prediction) if self.upper else prediction
 
-    def on_host(self, u: np.ndarray) -> Prediction:
-        """The prediction at any number of points, as NumPy arrays."""
-        return in_batches(self.__call__, u)
-
-    def margins(self, values: np.ndarray) -> np.ndarray:
-        """What it predicts, from values of g: at most 0 where the event occurs."""
-        return self.threshold - values if self.upper else values - self.threshold
+    def at(self, u: Any) -> Prediction:
+        """The prediction at any number of points; NumPy's arrays unless it is traced."""
+        return in_batches(self, u)
 
 
 @compiled
@@ -45,10 +42,13 @@ def _mirrored(prediction: Prediction) -> Prediction:
     return Prediction(-mean, -upper, -lower, -z, -upper)
 
 
-def in_batches(function: Callable[[Any], Any], rows: np.ndarray) -> Any:
+@on_host_unless_traced
+def in_batches(function: Callable[[Any], Any], rows: Any) -> Any:
     """A function of each row, called on batches of one size so that it compiles once."""
+    if not is_on_host():
+        return function(rows)
     padded = np.pad(rows, ((0, -len(rows) % CHAINS), (0, 0)), "edge")
-    parts = [function(batch) for batch in np.split(padded, len(padded) // CHAINS)]
+    parts = [off_host(function, batch) for batch in np.split(padded, len(padded) // CHAINS)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
 
 
@@ -110,6 +110,8 @@ class InstrumentalDensity(NamedTuple):
     correction: Any
     levels: Levels
     defensive: Any = 0.0
+    sharpness: Any = 1.0
+    """What z is multiplied by, so that a poor surrogate's margin does not spread over all inputs."""
 
     @compiled
     def __call__(self, prediction: Prediction) -> jax.Array:
@@ -117,4 +119,4 @@ class InstrumentalDensity(NamedTuple):
         levels = self.levels
         level = jnp.sum(prediction.level[:, None] <= levels.thresholds, axis=1)
         share = jnp.log(self.defensive / levels.count) - jnp.asarray(levels.log_masses)[level]
-        return jnp.logaddexp(self.correction.log_factor(prediction.z), share)
+        return jnp.logaddexp(self.correction.log_factor(self.sharpness * prediction.z), share)

@@ -1,58 +1,85 @@
 """Draw the runs that correct a surrogate, and estimate pf from them; see ``corrections``."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrel.active.classification import CHAINS, Classified, Classifier, InstrumentalDensity
-from jaxrel.active.corrections import Correction, MarginCorrection
-from jaxrel.active.integration import PILOT_REPLICATES, Integrals, defended, explore, to_target
-from jaxrel.active.refinement import Refinement
+from jaxrel.active.corrections import MarginCorrection
+from jaxrel.active.integration import Integrals, defended, squared_error, to_target
 from jaxrel.inputs import normal_tails
 from jaxrel.model.limit_state import Points
 from jaxrel.runtime.compiling import compiled, compiled_quickly, recipe
-from jaxrel.runtime.loops import peek
+from jaxrel.runtime.namespace import xp
 from jaxrel.sampling.draws import split, uniform
 from jaxrel.sampling.population import take
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.status import Status, first_status
-from jaxrel.surrogates.base import SURE, Prediction
-from jaxrel.surrogates.learner import Design
+from jaxrel.surrogates.base import Prediction
 
 # Of the target coefficient of variation. Their squares add to under 1, which leaves some slack.
 _RUNS_SHARE, _INTEGRATION_SHARE = 0.85, 0.4
 
 
 class Estimate(NamedTuple):
-    """The corrected probability."""
+    """The corrected probability, and the parts of its variance."""
 
     pf: Any
     integration_variance: Any
-    run_variance: Any
-    """The variance that one correction run would leave."""
+    observed_variance: Any
+    expected_variance: Any
+    """What the runs leave: by their scatter, and by what the surrogate expected of them."""
     runs: Any
-    dof: Any
+    replicates: Any
+    """Of the integration."""
     resolution: Any
     any_failed: Any
 
     @property
-    def error(self) -> Any:
-        return (self.integration_variance + self.run_variance / self.runs) ** 0.5
+    def run_variance(self) -> Any:
+        """Wrong signs are rare, so the observed variance is often too small."""
+        return xp.maximum(self.observed_variance, self.expected_variance)
 
-    def runs_for(self, target_cov: float) -> float:
-        """The runs that it takes to meet the target, on the host."""
-        if self.pf <= 0:
-            return math.inf
-        allowed = (target_cov * float(self.pf)) ** 2
-        if self.integration_variance < allowed:
-            return float(self.run_variance / (allowed - self.integration_variance))
-        # No number of runs can meet the target, so stop where they no longer matter.
-        return float(2 * self.run_variance / self.integration_variance)
+    @property
+    def error(self) -> Any:
+        return xp.sqrt(self.integration_variance + self.run_variance)
+
+    @property
+    def dof(self) -> Any:
+        """By Welch and Satterthwaite's formula."""
+        parts = xp.stack([self.integration_variance, self.run_variance]) / self.error**2
+        counts = xp.maximum(xp.stack([self.replicates, self.runs]) - 1, 1)
+        return xp.nan_to_num(1 / xp.sum(parts**2 / counts), nan=xp.inf, posinf=xp.inf)
+
+    def pooled(self, other: "Estimate", share: Any) -> "Estimate":
+        """The weighted mean with an independent estimate, which has that ``share``."""
+
+        def mean(name: str, power: int) -> Any:
+            own, theirs = getattr(self, name), getattr(other, name)
+            return (1 - share) ** power * own + share**power * theirs
+
+        counts = share > 0
+        return Estimate(
+            pf=mean("pf", 1),
+            integration_variance=mean("integration_variance", 2),
+            observed_variance=mean("observed_variance", 2),
+            expected_variance=mean("expected_variance", 2),
+            runs=self.runs + counts * other.runs,
+            replicates=self.replicates + counts * other.replicates,
+            resolution=self.resolution,
+            any_failed=self.any_failed | other.any_failed,
+        )
+
+    def more_runs_for(self, target_cov: float, run_variance: Any) -> Any:
+        """How many more runs meet the target, if each alone would leave ``run_variance``."""
+        allowed = (target_cov * self.pf) ** 2 - self.integration_variance
+        # If no number of runs can meet the target, stop where they no longer matter.
+        allowed = xp.where(allowed > 0, allowed, self.integration_variance / 2)
+        more = xp.nan_to_num(run_variance * (1 / allowed - 1 / self.run_variance), posinf=xp.inf)
+        return xp.where(self.pf > 0, more, xp.inf)
 
 
 class Sample(NamedTuple):
@@ -87,54 +114,30 @@ def draw(
     seed_key, move_key = split(key)
     start = seeds(seed_key, found.margin, n).u
     u = sampler(move_key, start, _LogFactor(classifier, found.density))
-    if np.shape(u) != start.shape:
-        raise ValueError(f"sampler must return points of shape {start.shape}, not {np.shape(u)}")
+    if jnp.shape(u) != start.shape:
+        raise ValueError(f"sampler must return points of shape {start.shape}, not {jnp.shape(u)}")
     return Classified(u, classifier(u))
-
-
-def _expected_variance(found: Integrals, density: InstrumentalDensity) -> jax.Array:
-    """What the surrogate expects of one run from ``density``, which may differ from ``found``'s."""
-    prediction, weights = found.margin.particles.prediction, found.margin.weights
-    log_square = jnp.log(math.prod(normal_tails.both_tails(prediction.z)))
-    # With m = π the weights have no finite variance; those rarer than 1 in 1,000 are left out.
-    terms = jnp.minimum(jnp.exp(log_square - density(prediction) - found.density(prediction)), 1e3)
-    mean = jnp.sum(weights * terms, where=weights > 0) / jnp.maximum(weights.sum(), 1.0)
-    mass = found.probabilities.instrumental
-    return (mass + density.defensive - found.density.defensive) * mass * mean
 
 
 @compiled_quickly
 def run_cov(found: Integrals) -> jax.Array:
     """The coefficient of variation that one correction run is expected to leave."""
-    cov = jnp.sqrt(_expected_variance(found, defended(found))) / found.probabilities.augmented
+    density, mass = defended(found)
+    variance = mass * squared_error(found, density(found.margin.particles.prediction), 1.0)
+    cov = jnp.sqrt(variance) / found.probabilities.augmented
     return jnp.where(jnp.isnan(cov), jnp.inf, cov)
 
 
-def expected_runs(found: Integrals, target_cov: float) -> float:
+def expected_runs(run_cov: Any, target_cov: float) -> Any:
     """The runs that the correction is expected to need; with no target, those for 5%."""
-    ratio = float(run_cov(found)) / (_RUNS_SHARE * (0.05 if target_cov == math.inf else target_cov))
-    return ratio * ratio
+    return (run_cov / (_RUNS_SHARE * (0.05 if target_cov == math.inf else target_cov))) ** 2
 
 
-class Augmented:
-    """The integrals of one surrogate that a correction needs, each made when it is first wanted."""
-
-    def __init__(self, key: jax.Array, classifier: Classifier, correction: Correction) -> None:
-        self._classifier, self._correction = classifier, correction
-        self._pilot_key, self._key = split(key)
-        self._fine: Integrals | None = None
-
-    @functools.cached_property
-    def pilot(self) -> Integrals:
-        """A rough integration."""
-        return explore(self._pilot_key, self._classifier, self._correction, PILOT_REPLICATES)
-
-    def fine(self, runs: int, target_cov: Any) -> Integrals:
-        """One that is fine beside the target, or beside what ``runs`` can reach."""
-        if self._fine is None:
-            precision = _precision(run_cov(self.pilot), 1.0 * runs, target_cov)
-            self._fine = to_target(self._key, self._classifier, self.pilot, precision)
-        return self._fine
+def augmented(
+    key: jax.Array, classifier: Classifier, pilot: Integrals, runs: Any, target_cov: Any
+) -> Integrals:
+    """Integrals that are fine beside the target, or beside what ``runs`` can reach."""
+    return to_target(key, classifier, pilot, _precision(run_cov(pilot), 1.0 * runs, target_cov))
 
 
 @compiled
@@ -146,11 +149,7 @@ def _precision(run_cov: jax.Array, runs: Any, target_cov: Any) -> jax.Array:
 
 @compiled_quickly
 def estimate(found: Integrals, sample: Sample) -> Estimate:
-    """The estimate from the runs that are used.
-
-    Wrong signs are rare, so their sample variance is often too small. It is raised to the variance
-    that the surrogate expects, itself raised if the runs' values show it to be overconfident.
-    """
+    """The estimate from the runs that are used."""
     (runs, prediction, used), density = sample, found.density
     n, masses, errors, c = used.sum(), found.probabilities, found.errors, density.correction.control
     log_m, failed = density(prediction), runs.value <= 0
@@ -161,94 +160,56 @@ def estimate(found: Integrals, sample: Sample) -> Estimate:
     # If every run has the wrong sign, the terms all agree, and yet the next one might not.
     squares = jnp.maximum(squares, (masses.instrumental * jnp.abs(terms).max()) ** 2 * (1 - 1 / n))
 
-    # One run counts as at most five deviations out, and a prior run as one.
-    scores = jnp.minimum(((runs.value - prediction.mean) / prediction.deviation) ** 2, 25.0)
+    # The values show whether the surrogate is too sure of itself before any sign does. One run
+    # counts as at most five deviations out, and a prior run as one.
+    scores = jnp.minimum(prediction.scores(runs.value) ** 2, 25.0)
     on_margin = jnp.exp(jnp.minimum(MarginCorrection().log_factor(prediction.z) - log_m, 0.0))
     on_margin *= used & jnp.isfinite(runs.value)
     surprise = (jnp.sum(on_margin * scores, where=on_margin > 0) + 1) / (on_margin.sum() + 1)
-    # Wrong signs grow with the true deviation, and lie further out, where each weighs more.
-    expected = _expected_variance(found, density) * jnp.maximum(surprise, 1.0) ** 0.75
+    widening = jnp.sqrt(jnp.maximum(surprise, 1.0))
+    on_sample = density(found.margin.particles.prediction)
+    expected = masses.instrumental * squared_error(found, on_sample, widening)
 
-    run_variance = jnp.maximum(squares / jnp.maximum(n - 1, 1), expected)
     integration_variance = (abs(c) * errors.augmented + abs(mean) * errors.instrumental) ** 2
     pf, any_failed = c * masses.augmented + masses.instrumental * mean, jnp.any(failed & used)
     # If no run failed, whatever the surrogate's mean does not fail either is only its doubt.
     integration_variance += ~any_failed * jnp.maximum(pf - masses.mean, 0.0) ** 2
-    parts = jnp.array([integration_variance, run_variance / n])
-    parts = parts / parts.sum()
-    dof = 1 / jnp.sum(parts**2 / jnp.maximum(jnp.array([found.replicates, n]) - 1, 1))
     # With no failure, or nothing else, one run stands for the weight that it has in the bulk.
     bulk = masses.instrumental * density.levels.count / density.defensive
-    unseen = jnp.where(density.defensive > 0, bulk, 1.0) / n
-    dof = jnp.where(jnp.isnan(dof), jnp.inf, dof)
-    return Estimate(pf, integration_variance, run_variance, n, dof, unseen, any_failed)
-
-
-class Corrected(NamedTuple):
-    """The runs of a correction, and what they gave."""
-
-    runs: Design
-    sample: Sample
-    estimate: Estimate
-    refutes: bool
-    """Whether they stopped early, because they contradict the surrogate."""
-
-
-def correct(
-    loop: Refinement,
-    found: Integrals,
-    sampler: Callable,
-    sizes: tuple[int, int],
-    target_cov: float,
-    resumable: int,
-) -> Corrected:
-    """Make the first of ``sizes`` runs, and more until the target or the second is met.
-
-    They can refute the surrogate while the model has made fewer calls than ``resumable``.
-    """
-    experiment: Any = loop.model
-    (wanted, room), classifier, runs = sizes, loop.classifier(), take(loop.design, slice(0))
-    drawn: list[Classified] = []
-    while True:
-        while len(drawn) * CHAINS < wanted:
-            drawn.append(draw(loop.next_key(), classifier, found, sampler))
-        points = jax.tree.map(lambda *parts: np.concatenate(parts), *drawn)
-        runs += experiment.run(points.u[runs.size : wanted], to_learn=False)
-        # The arrays grow fourfold at a time, so that the estimate seldom compiles.
-        rows = np.arange(CHAINS * 4 ** math.ceil((len(drawn) - 1).bit_length() / 2))
-        padded = Points._make((runs.u, runs.value, runs.components)), points.prediction
-        sample = Sample._make((*take(padded, np.minimum(rows, wanted - 1)), rows < wanted))
-        now = peek(estimate(found, sample))
-        experiment.report(pf=now.pf, cov=now.error / now.pf if now.pf > 0 else math.inf)
-
-        needed = now.runs_for(target_cov)
-        surprising = needed > float(found.density.correction.contradiction) * sizes[0]
-        at_odds = now.any_failed or np.median(points.prediction.z[:wanted]) < -SURE
-        refutes = bool(surprising and at_odds and experiment.calls < resumable)
-        blind = not (now.any_failed or np.any(loop.design.value <= 0)) and now.error >= now.pf
-        if refutes or blind or needed <= wanted or wanted >= room:
-            return Corrected(runs, sample, now, refutes)
-        # A tenth more than seems needed, but at most as many again, since that is itself unsure.
-        more = np.clip(1.1 * needed - wanted, wanted / 10, wanted)
-        wanted = min(wanted + experiment.in_rounds(more), room)
+    return Estimate(
+        pf=pf,
+        integration_variance=integration_variance,
+        observed_variance=squares / jnp.maximum(n - 1, 1) / n,
+        expected_variance=expected * density.correction.calibrates / n,
+        runs=n,
+        replicates=found.replicates,
+        resolution=jnp.where(density.defensive > 0, bulk, 1.0) / n,
+        any_failed=any_failed,
+    )
 
 
 @compiled
-def verdict(found: Integrals, estimate: Estimate, target: float, looked_widely: Any) -> dict:
-    """The figures of a `MetaISResult`, with its status."""
+def verdict(
+    found: Integrals, estimate: Estimate, target: float, has_failed: Any, troubles: dict
+) -> dict:
+    """The figures of a `MetaISResult`. ``has_failed`` says whether any run at all has."""
     pf, error = estimate.pf, estimate.error
-    # A correction can overshoot, and a surrogate alone is no evidence of a failure.
-    empty = (pf <= 0) | (~estimate.any_failed & (error >= pf))
-    cov = jnp.where(empty, jnp.inf, error / pf)
+    # A surrogate alone is no evidence of a failure.
+    is_empty = ~has_failed & ((pf <= 0) | (error >= pf))
+    # A correction can overshoot. Since a run has failed, pf is above 0 all the same.
+    overshot = has_failed & (pf < error / 2)
+    pf = jnp.where(overshot, jnp.maximum(error / 2, jnp.finfo(pf.dtype).tiny), pf)
+    cov = jnp.where(is_empty, jnp.inf, jnp.where(overshot, 2.0, error / pf))
     troubles = {
-        Status.NO_FAILURE: empty & ~estimate.any_failed,
-        Status.TARGET_NOT_MET: (cov > target) | ~looked_widely,
+        Status.NO_FAILURE: is_empty,
+        Status.POOR_SURROGATE: troubles.get(Status.POOR_SURROGATE, False),
+        Status.TARGET_NOT_MET: (cov > target) | troubles.get(Status.TARGET_NOT_MET, False),
         # Under fifteen runs, the variance is little more than a guess.
         Status.UNRELIABLE: ~(cov < 1) | (estimate.runs < 15),
     }
     return {
         "code": first_status(troubles),
-        "log_pf": jnp.log(jnp.where(empty, 0.0, pf)),
+        "log_pf": jnp.log(jnp.where(is_empty, 0.0, pf)),
         "cov": cov,
         "dof": estimate.dof,
         "resolution": estimate.resolution,

@@ -6,14 +6,12 @@ holds for any π and c, and any m that is positive wherever 1[g ≤ 0] differs f
 """
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 
 from jaxrel import options
-from jaxrel.active.learning import ClusterCentres, LearningFunction, UFunction
-from jaxrel.active.stopping import CheapCorrection, StableCorrection, StoppingRule
 from jaxrel.inputs import normal_tails
 
 
@@ -31,7 +29,10 @@ class Correction(eqx.Module):
     calibrates: bool = eqx.field(static=True, default=True)
     """Whether σ is scaled up when runs fall further from their predictions than it said."""
     contradiction: float = 3.0
-    """If the runs show this many times the planned number to be needed, refinement resumes."""
+    """Runs that show this many times the expected variance are a refutation, and it begins anew."""
+
+    most_sharpness: ClassVar[float] = 1.0
+    """z may be multiplied by up to this, where that much lowers the expected variance."""
 
     def __check_init__(self) -> None:
         options.count("least_runs", self.least_runs, 2)
@@ -43,17 +44,13 @@ class Correction(eqx.Module):
     def log_factor(self, z: jax.Array) -> jax.Array:
         """log m where the surrogate's mean is ``z`` deviations above 0. It must be finite."""
 
-    def _refinement(self, n: int | None, workers: int) -> tuple[LearningFunction, StoppingRule]:
-        """The parts that go with it, unless the call names others."""
-        stop = CheapCorrection(n, 0.0) if n else CheapCorrection(max(self.least_runs, workers))
-        return UFunction(), stop
-
 
 class MarginCorrection(Correction):
     """``"margin"``: m is a bell on the margin, which spends the runs where the sign is in doubt."""
 
     width: float = 2.6
     """exp(−z² / 2w²) then has the width of the ideal √(π(1 − π)) with the deviation doubled."""
+    most_sharpness: ClassVar[float] = 1.8
 
     def log_factor(self, z: jax.Array) -> jax.Array:
         # It stays finite, so that the nearest points can be ranked.
@@ -76,9 +73,6 @@ class PublishedCorrection(Correction):
 
     def log_factor(self, z: jax.Array) -> jax.Array:
         return normal_tails.log_cdf(-z.clip(max=1e6))
-
-    def _refinement(self, n: int | None, workers: int) -> tuple[LearningFunction, StoppingRule]:
-        return ClusterCentres(), StableCorrection()
 
 
 def read_correction(correction: Any) -> Correction:

@@ -1,17 +1,15 @@
-"""Runs of the real model: the initial design, the user's own runs, and any later batch."""
+"""Runs of the real model, made on the host or given by the user."""
 
 import contextlib
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from jaxrel.active.classification import in_batches
 from jaxrel.active.given_runs import are_runs_of
-from jaxrel.active.noise import ASIDE
+from jaxrel.active.learning import MOST_BATCH
 from jaxrel.errors import warn
 from jaxrel.gradients.autodiff import differentiator
 from jaxrel.inputs import Inputs
@@ -23,13 +21,8 @@ from jaxrel.model.systems import combine
 from jaxrel.runtime.compiling import compiled_quickly
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.base import FittedSurrogate
-from jaxrel.surrogates.learner import Design
+from jaxrel.surrogates.design import Design
 
-MOST_BATCH = 256
-# The reliability index of the rarest events that are commonly asked about.
-_REACH = 5.0
-# With gradients, one run fixes a linear trend, and these show how the gradient turns.
-_FIRST_WITH_GRADIENTS = 7
 
 
 class Experiment:
@@ -49,14 +42,6 @@ class Experiment:
     @property
     def calls(self) -> int:
         return int(self.G.calls)
-
-    def report(self, **figures: Any) -> None:
-        self.G.report(**figures)
-
-    def in_rounds(self, count: float) -> int:
-        """``count`` rounded up so that no worker idles."""
-        workers = self.G.limit_state.model.workers
-        return math.ceil(count / workers) * workers
 
     def run(self, u: np.ndarray, to_learn: bool = True) -> Design:
         """Evaluate g. Runs that are not ``to_learn`` from have a gradient only if it is free."""
@@ -102,12 +87,9 @@ class Experiment:
         points, self.G = self.G.observe(u, active)
         return points.value, points.components
 
-    def initial_design(
-        self, key: jax.Array, design: Any, fitted: FittedSurrogate | None, least: int, budget: int
-    ) -> tuple[Design, bool]:
-        """The user's runs with the wide points that they lack; and whether all of those fitted."""
-        limit_state = self.G.limit_state
-        given = {} if design is None else {"design=": read_design(limit_state, design)}
+    def known_runs(self, design: Any, fitted: FittedSurrogate | None, budget: int) -> Design | None:
+        """The runs of ``design=`` and of a fitted surrogate, as far as they are runs of this g."""
+        given = {} if design is None else {"design=": read_design(self.G.limit_state, design)}
         given |= {} if fitted is None else self._runs_of(fitted)
         known = []
         for source, runs in given.items():
@@ -120,21 +102,7 @@ class Experiment:
                 )
             elif runs.size:
                 known.append(runs)
-        dim, room = limit_state.dim, max(budget - self.calls, 0)
-        rng = generator(key)
-        size = max(wide_size(dim), least)
-        if self.uses_gradients:
-            size = max(_FIRST_WITH_GRADIENTS, (least - dim) // min(dim + 1, 4))
-        wide = wide_design(rng, dim, size)
-        if known:
-            wide = uncovered(wide, np.concatenate([runs.u for runs in known]))
-        complete = len(wide) <= room
-        if not complete:
-            wide = wide[:room] if known else wide_design(rng, dim, max(room, 2))
-        elif len(wide) < room and not (known or limit_state.model.differentiable):
-            wide = np.vstack([wide, wide[0] + ASIDE])  # It shows whether the solver is noisy.
-        first, *rest = known + ([self.run(wide)] if len(wide) else [])
-        return sum(rest, first), complete
+        return sum(known[1:], known[0]) if known else None
 
     def _runs_of(self, fitted: FittedSurrogate) -> dict[str, Design]:
         """A surrogate's runs, if they have this problem's form."""
@@ -157,60 +125,6 @@ def _jacobian(limit_state: LimitState, mode: Any, u: jax.Array) -> jax.Array:
 def _pulled_back(inputs: Inputs, u: jax.Array, gradients: Any) -> jax.Array:
     """Each component's gradient in u, from that in what g receives."""
     return jax.vmap(jax.vjp(inputs.from_normal, u)[1])(gradients)[0]
-
-
-def generator(key: jax.Array) -> np.random.Generator:
-    """NumPy's generator, for the few draws that the host makes."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-def wide_size(dim: int) -> int:
-    """Enough runs for a linear trend, and in few dimensions to look in every direction."""
-    return 14 + 3 * dim // 2 if dim > 1 else 9
-
-
-def wide_design(rng: np.random.Generator, dim: int, size: int) -> np.ndarray:
-    """The origin, then points in directions that repel each other, most of them far out.
-
-    A sample of the inputs would seldom fail, and a surrogate cannot find a region that no run
-    hints at. The radius is that of a typical point moved ``_REACH`` along one direction.
-    """
-    if dim == 1:
-        steps = np.arange(size)
-        return (_REACH * (-1.0) ** steps * ((steps + 1) // 2) / max(size // 2, 1))[:, None]
-    n_inner = (size - 1) // 3
-    shells = [(_REACH, size - 1 - n_inner), (_REACH / 2, n_inner)]
-    points = [math.sqrt(dim - 2 + reach**2) * _directions(rng, n, dim) for reach, n in shells]
-    return np.concatenate([np.zeros((1, dim)), *points])
-
-
-def _directions(rng: np.random.Generator, n: int, dim: int) -> np.ndarray:
-    directions = rng.standard_normal((n, dim))
-    for _ in range(40):
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        squared = np.maximum(2 - 2 * directions @ directions.T, 1e-9) + np.diag(np.full(n, np.inf))
-        force = squared**-2
-        total = force.sum(axis=1, keepdims=True) + 1e-12
-        directions += 0.4 * (directions - force @ directions / total) * (n > 1)
-    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
-
-
-def uncovered(wide: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The points of a wide design that no known run, about as far out, can stand in for."""
-    radii = np.linalg.norm(wide, axis=1)
-    apart = cdist(wide, wide) + np.diag(np.full(len(wide), np.inf))
-    peers = np.isclose(radii[:, None], radii) | (wide.shape[1] == 1)
-    spacing = np.where(peers, apart, np.inf).min(axis=1)
-    far_enough = np.linalg.norm(known, axis=1) >= 0.7 * radii[:, None]
-    distances = np.where(far_enough, cdist(wide, known), np.inf)
-    missing = []
-    for i in range(len(wide)):
-        nearest = distances[i].argmin()
-        if distances[i, nearest] < spacing[i]:
-            distances[:, nearest] = np.inf
-        else:
-            missing.append(i)
-    return wide[missing]
 
 
 def read_design(limit_state: LimitState, design: Any) -> Design:

@@ -9,20 +9,23 @@ from jaxrel.active.classification import Classifier
 from jaxrel.active.correction_sample import Sample
 from jaxrel.active.integration import Integrals
 from jaxrel.inputs import normal_tails
-from jaxrel.model.limit_state import LimitState, Points
+from jaxrel.model.limit_state import Points
 from jaxrel.result import FailureSample, failure_sample
 from jaxrel.runtime.compiling import compiled_quickly
 from jaxrel.surrogates.base import Prediction
 
 
 def failures_of(
-    limit_state: LimitState, classifier: Classifier, found: Integrals, sample: Sample | None = None
+    classifier: Classifier, width: int, found: Integrals, sample: Sample | None = None
 ) -> FailureSample:
-    """Where the mean fails; or the estimator's signed terms, in which each run takes away π."""
-    width = 0 if limit_state.system is None else limit_state.model.n_components
+    """Where the mean fails; or the estimator's signed terms, in which each run takes away π.
+
+    ``width`` is the number of a system's components, or 0.
+    """
     places = [found.failure.particles[0].u] + ([sample.runs.u] if sample else [])
     predicted = [classifier.surrogate._components(classifier.inputs, u, width) for u in places]
-    return _failures(found, sample, predicted, width)
+    # The inputs stand in for the physical points, which are computed when they are read.
+    return _failures(found, sample, predicted, width)._replace(x=classifier.inputs)
 
 
 @compiled_quickly

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxrel.active.noise import ASIDE
-from jaxrel.surrogates.learner import Design
+from jaxrel.surrogates.design import Design
 
 # One for every ten runs that they vouch for. A third point finds a mode that two would miss.
 _MOST_REPEATS, _RUNS_A_REPEAT = 3, 10

@@ -6,10 +6,8 @@ A). Each level of a pass stands for the points that do not reach the next, so an
 estimated, with no bias once the levels are fixed.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +22,15 @@ from jaxrel.active.classification import (
     InstrumentalDensity,
     Levels,
 )
+from jaxrel.active.samplers import ConditionalSampler
 from jaxrel.inputs import normal_tails
 from jaxrel.runtime.compiling import compiled, compiled_quickly, recipe
-from jaxrel.runtime.loops import peek, when
+from jaxrel.runtime.loops import peek
 from jaxrel.sampling.draws import normal, split
 from jaxrel.sampling.mixture import Mixture
 from jaxrel.sampling.mixture_fit import fit_proposal
 from jaxrel.sampling.moves import ConditionalSampling
-from jaxrel.sampling.population import Population
+from jaxrel.sampling.population import Population, resample
 from jaxrel.sampling.reservoir import Reservoir
 from jaxrel.sampling.splitting import descend
 from jaxrel.sampling.until import sample_until
@@ -43,9 +42,20 @@ BLOCK = _MOVE.chain_length * CHAINS
 # Enough to compare the scatter of splitting with that of a mixture, and to trust an error bar.
 PILOT_REPLICATES, _LEAST_REPLICATES = 3, 16
 _MOST_BLOCKS = 50_000
+_ROUGH = 0.05
+_CAUTION, _WORTH_OF_WIDTH = 1.0, 2.0
 
-Record: TypeAlias = Callable[[tuple[Prediction, jax.Array]], None] | None
-"""Is shown the predictions of each block, and the log of the probability that each stands for."""
+# Enough for a chain from a run to reach the probable part of the region around it.
+_STEPS_FROM_RUNS = 16
+# With fewer effective points in a block, a mixture's estimate is no better than that of splitting.
+_FEWEST_EFFECTIVE = 80
+
+
+class Record(NamedTuple):
+    """The predictions of each level of one replicate, and the log probability each stands for."""
+
+    prediction: Prediction
+    log_weights: Any
 
 
 class Probabilities(NamedTuple):
@@ -61,6 +71,12 @@ class Probabilities(NamedTuple):
     """The probabilities that the top of the band, the mean, and the bottom of the band fail."""
     unsure: Any
     """The probability that |z| < 2."""
+
+
+def figures_of(masses: Probabilities) -> dict[str, Any]:
+    """The columns of the history that an estimate of pf has."""
+    bounds = {"lower": masses.lower, "upper": masses.upper}
+    return {"estimate": masses.mean, "unsure": masses.unsure, "scale": masses.mean, **bounds}
 
 
 class Integrals(NamedTuple):
@@ -81,6 +97,14 @@ class Integrals(NamedTuple):
     """Points and the number of their replicate, weighted by π φ."""
     last: Classified
     """The last block."""
+    record: Record | None = None
+
+    @property
+    def margin_sample(self) -> tuple[Prediction, jax.Array]:
+        """The predictions of ``margin``, and the probability that each stands for."""
+        prediction, log_weights = self.margin.particles.prediction, self.margin.log_weights
+        weights = jnp.exp(log_weights - self.density(prediction)) / self.replicates
+        return prediction, jnp.where(log_weights > -jnp.inf, weights, 0.0)
 
 
 class _Plan(NamedTuple):
@@ -112,7 +136,6 @@ class _Sums(NamedTuple):
     log_ratio: jax.Array
     """log φ/q at the points of a replicate's first block."""
     last: Classified
-    log_weights: jax.Array
     running: jax.Array
     replicates: jax.Array
     mean: jax.Array
@@ -120,19 +143,10 @@ class _Sums(NamedTuple):
     margin: Reservoir
     failure: Reservoir
     unfinished: jax.Array
+    record: Record | None
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Visitor:
-    sums: _Sums
-    record: Record = dataclasses.field(metadata={"static": True})
-
-    def visit(self, population: Population, calls: Any) -> tuple["_Visitor", jax.Array]:
-        sums, threshold = _count(self.sums, population.points, population.log_probability)
-        if self.record:
-            self.record((sums.last.prediction, sums.log_weights))
-        return _Visitor(sums, self.record), threshold
+    def visit(self, population: Population, calls: Any) -> tuple["_Sums", jax.Array]:
+        return _count(self, population.points, population.log_probability)
 
 
 def by_monte_carlo(key: jax.Array, classify: Classifier, correction: Any, n: int) -> Integrals:
@@ -148,17 +162,17 @@ def by_splitting(
     correction: Any,
     replicates: int = 1,
     depth: float = 0.0,
-    record: Record = None,
+    records: bool = False,
 ) -> Integrals:
     """By passes that reach the failure region, or else the probability ``depth``."""
     plan = _Plan(float(replicates), float(replicates), np.True_, np.True_, depth)
     return _integrate(
-        key, classify, InstrumentalDensity(correction, Levels.empty()), 1.0, plan, record
+        key, classify, InstrumentalDensity(correction, Levels.empty()), 1.0, plan, records
     )
 
 
 def by_widening(
-    key: jax.Array, classify: Classifier, found: Integrals, n: int = 1, record: Record = None
+    key: jax.Array, classify: Classifier, found: Integrals, n: int = 1, records: bool = False
 ) -> Integrals:
     """From ``n`` blocks of a widened φ that reaches as far as ``found`` did.
 
@@ -166,27 +180,78 @@ def by_widening(
     are too uneven for `exceeds` to believe them.
     """
     scale = (1 + (4 - 2 * peek(found.log_depth)) / classify.inputs.dim) ** 0.5
-    return _integrate(key, classify, found.density, scale, _Plan(float(n), float(n)), record)
+    return _integrate(key, classify, found.density, scale, _Plan(float(n), float(n)), records)
 
 
 @recipe
-def explore(key: jax.Array, classify: Classifier, correction: Any, n: int = 1) -> Integrals:
-    """By splitting, unless a wide sample shows that the slope led it away from a region."""
-    split_key, wide_key = split(key)
-    found = by_splitting(split_key, classify, correction, n)
-    wide = by_widening(wide_key, classify, found, n)
-    masses = (wide.probabilities.augmented, found.probabilities.augmented)
-    return when(_lost(*masses, wide.failure, found.by_splitting), lambda _: wide, found)
+def explore(
+    key: jax.Array, classify: Classifier, correction: Any, n: int = 1, failed: Any = None
+) -> Integrals:
+    """By splitting, and then from a mixture that also covers what the slope led it away from.
+
+    Such regions are sought by chains from a wide sample, and from the points ``failed``, one for
+    each chain, at which the real model did.
+    """
+    keys = split(key, 5)
+    found = by_splitting(keys[0], classify, correction, n)
+    wide = by_widening(keys[1], classify, found)
+    start = _starts(keys[2], wide.failure, failed)
+    ends = ConditionalSampler(_STEPS_FROM_RUNS)(keys[3], start, _LogPi(classify))
+    key, mixture = _covering(keys[4], found.failure, Classified(ends, classify(ends)))
+    mixed = _integrate(key, classify, found.density, mixture, _Plan(float(n), float(n)))
+    return _more_precise(found, mixed)
+
+
+class _LogPi(NamedTuple):
+    classify: Classifier
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return _log_pi(self.classify(u).z)
+
+
+@compiled
+def _log_pi(z: jax.Array) -> jax.Array:
+    return normal_tails.log_cdf(-z.clip(max=1e6))
+
+
+@compiled_quickly
+def _starts(key: jax.Array, wide: Reservoir, failed: Any) -> jax.Array:
+    drawn = wide.particles[0].u[resample(key, wide.log_weights, CHAINS)]
+    if failed is None:
+        return drawn
+    return jnp.where((jnp.arange(CHAINS)[:, None] % 4 == 0) | jnp.isnan(failed), drawn, failed)
+
+
+def _covering(key: jax.Array, sample: Reservoir, ends: Classified) -> tuple[jax.Array, Mixture]:
+    key, *rows = _joined(key, sample, ends)
+    return key, fit_proposal(*rows)
+
+
+@compiled_quickly
+def _joined(key: jax.Array, sample: Reservoir, ends: Classified) -> tuple:
+    """As many points of the sample as there are chains, and the chains that are in a region."""
+    key, pick_key, fit_key = split(key, 3)
+    picks = resample(pick_key, sample.log_weights, CHAINS)
+    points = sample.particles[0]
+    is_inside = ends.prediction.z <= jnp.maximum(points.prediction.z[picks].max(), SURE)
+    log_weights = jnp.append(jnp.zeros(CHAINS), jnp.where(is_inside, 0.0, -jnp.inf))
+    # Neighbouring chains tend to share their seed.
+    families = jnp.append(picks % CHAINS // 4, CHAINS + jnp.arange(CHAINS))
+    return key, fit_key, jnp.vstack([points.u[picks], ends.u]), log_weights, families
+
+
+@compiled_quickly
+def _more_precise(found: Integrals, mixed: Integrals) -> Integrals:
+    weights, mass = mixed.failure.weights, mixed.probabilities.augmented
+    is_even = weights.sum() ** 2 > _FEWEST_EFFECTIVE * jnp.sum(weights**2)
+    is_whole = mass > found.probabilities.augmented / 2
+    mixes = (is_even & is_whole) | exceeds(mass, weights, found.probabilities.augmented)
+    return jax.tree.map(lambda a, b: jnp.where(mixes & found.by_splitting, a, b), mixed, found)
 
 
 def exceeds(mass: Any, weights: Any, other: Any) -> Any:
     """Whether the mass of a sample with these weights is three standard errors over ``other``."""
     return (mass - other) * weights.sum() > 3 * mass * (weights**2).sum() ** 0.5
-
-
-@compiled
-def _lost(mass: jax.Array, other: jax.Array, sample: Reservoir, by_splitting: Any) -> jax.Array:
-    return by_splitting & exceeds(mass, sample.weights, other)
 
 
 @recipe
@@ -195,17 +260,49 @@ def to_target(
 ) -> Integrals:
     """To ``target_cov``, by whichever of splitting and a fitted mixture ``pilot`` shows cheaper."""
     key, density, mixture, mixes, most = _prepare(key, pilot)
-    plan = _Plan(float(_LEAST_REPLICATES), most, ~peek(mixes), np.False_, 0.0, target_cov)
+    plan = _Plan(_least_replicates(target_cov), most, ~peek(mixes), np.False_, 0.0, target_cov)
     return _integrate(key, classify, density, mixture, plan._replace(of_mean=np.bool(of_mean)))
 
 
-def defended(found: Integrals) -> InstrumentalDensity:
-    """The density with its defensive part: more of the runs, the less the margin needs them."""
-    (correction, levels, _), masses = found.density, found.probabilities
+@compiled
+def _least_replicates(target_cov: Any) -> jax.Array:
+    """A rough integration serves an estimate whose other errors are far greater."""
+    return jnp.where(target_cov > _ROUGH, PILOT_REPLICATES, _LEAST_REPLICATES).astype(float)
+
+
+def defended(found: Integrals) -> tuple[InstrumentalDensity, jax.Array]:
+    """The density to draw the runs from, and its mass.
+
+    Its defensive part has more of the runs, the less the margin needs them.
+    """
+    (prediction, weights), masses = found.margin_sample, found.probabilities
+    sharpened = jax.vmap(lambda s: found.density._replace(sharpness=s, defensive=0.0)(prediction))
+    sharpnesses = jnp.linspace(1.0, found.density.correction.most_sharpness, 8)
+    log_ms = sharpened(sharpnesses)
+    integrals = jnp.exp(log_ms) @ weights
+    variances = integrals * jax.vmap(squared_error, (None, 0, None))(found, log_ms, _CAUTION)
+    # The widest costs little where the surrogate is good, and is the safest.
+    best = jnp.argmax(variances <= _WORTH_OF_WIDTH * variances.min())
+
     hopeless = masses.augmented == 0
-    levels = jax.tree.map(lambda a, b: jnp.where(hopeless, a, b), Levels.empty(), levels)
-    mass = correction.defensive_share * (masses.augmented + masses.instrumental)
-    return InstrumentalDensity(correction, levels, jnp.where(hopeless, 1.0, mass))
+    levels = jax.tree.map(
+        lambda a, b: jnp.where(hopeless, a, b), Levels.empty(), found.density.levels
+    )
+    defensive = found.density.correction.defensive_share * (masses.augmented + integrals[best])
+    defensive = jnp.where(hopeless, 1.0, defensive)
+    density = InstrumentalDensity(found.density.correction, levels, defensive, sharpnesses[best])
+    return density, integrals[best] + defensive
+
+
+def squared_error(found: Integrals, log_m: jax.Array, widening: Any) -> jax.Array:
+    """E[(1[g ≤ 0] − π)² / m], if the errors are ``widening`` times what the surrogate says."""
+    prediction, weights = found.margin_sample
+    safe, pi = normal_tails.both_tails(prediction.z)
+    truly_safe, truly_failed = normal_tails.both_tails(prediction.z / widening)
+    log_square = jnp.log(truly_failed * safe**2 + truly_safe * pi**2)
+    # With m = π the weights have no finite variance; those rarer than 1 in 1,000 are left out.
+    terms = jnp.exp(jnp.minimum(log_square - log_m, math.log(1e3) + log_m))
+    return jnp.sum(weights * terms, where=weights > 0)
 
 
 @compiled_quickly
@@ -223,7 +320,7 @@ def _prepare(key: jax.Array, pilot: Integrals) -> tuple:
     lost_a_region = (levels > 1) & ~pilot.by_splitting
     mixes = lost_a_region | ((mean_weight / mass - 1) / BLOCK < splitting)
     most = _MOST_BLOCKS / jnp.where(mixes, 1.0, levels)
-    return key, defended(pilot), mixture.or_standard(~mixes), mixes, jnp.floor(most)
+    return key, defended(pilot)[0], mixture.or_standard(~mixes), mixes, jnp.floor(most)
 
 
 def _integrate(
@@ -232,28 +329,51 @@ def _integrate(
     density: InstrumentalDensity,
     proposal: Mixture | Any,
     plan: _Plan,
-    record: Record = None,
+    records: bool = False,
 ) -> Integrals:
     """Replicates until the plan's target is met. ``proposal`` may be the deviation of a normal."""
 
     def replicate(key: jax.Array, sums: _Sums, G: FreeModel) -> tuple[_Sums, FreeModel]:
         key, u, log_ratio = _draw(key, proposal, G.dim)
-        visitor = _Visitor(sums._replace(log_ratio=log_ratio), record)
-        return descend(key, G, Population.of(G.observe(u)[0]), _MOVE, visitor)[1].sums, G
+        population = Population.of(G.observe(u)[0])
+        return descend(key, G, population, _MOVE, sums._replace(log_ratio=log_ratio))[1], G
 
     G = FreeModel(classify.inputs.dim, lambda u: Classified(u, classify(u)))
-    key, sums = _begin(key, plan, density, G.dim)
+    key, sums = _begin(key, plan, density, G.dim, records)
     return _finish(sample_until(key, G, sums, replicate, lambda sums, _: sums.unfinished, 0)[0])
 
 
 @compiled_quickly
-def _begin(key: jax.Array, plan: _Plan, density: InstrumentalDensity, dim: int) -> tuple:
+def _begin(
+    key: jax.Array, plan: _Plan, density: InstrumentalDensity, dim: int, records: bool
+) -> tuple:
     (key, own), zero, rows = split(key), jnp.zeros((), int), jnp.zeros(BLOCK)
     blank = Classified(jnp.zeros((BLOCK, dim)), Prediction(rows, rows, rows, rows, rows))
-    samples = Reservoir.empty(blank), Reservoir.empty((blank, jnp.zeros(BLOCK, int)), batches=2)
-    sums = jnp.zeros(len(Probabilities._fields))
-    counts = (zero, zero, rows, blank, rows, sums, zero, sums, sums)
-    return key, _Sums(own, plan, density, *counts, *samples, zero == 0)  # type: ignore[call-arg]
+    sums, table = jnp.zeros(len(Probabilities._fields)), jnp.zeros((MOST_LEVELS, BLOCK))
+    return key, _Sums(
+        key=own,
+        plan=plan,
+        density=density,
+        blocks=zero,
+        level=zero,
+        log_ratio=rows,
+        last=blank,
+        running=sums,
+        replicates=zero,
+        mean=sums,
+        squares=sums,
+        margin=Reservoir.empty(blank),
+        failure=Reservoir.empty((blank, jnp.zeros(BLOCK, int)), batches=2),
+        unfinished=zero == 0,
+        record=Record(Prediction._make([table] * 5), table - jnp.inf) if records else None,
+    )
+
+
+def _recorded(record: Record | None, level: Any, prediction: Prediction, log_weights: Any) -> Any:
+    if record is None:
+        return None
+    block = Record(prediction, log_weights)
+    return jax.tree.map(lambda table, row: table.at[level].set(row), record, block)
 
 
 @compiled
@@ -270,7 +390,7 @@ def _draw(key: jax.Array, proposal: Mixture | Any, dim: int) -> tuple[jax.Array,
 @compiled_quickly
 def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums, jax.Array]:
     """Add the points of a block that do not pass to the next level, and give its threshold."""
-    plan, prediction, (correction, levels, defensive) = sums.plan, points.prediction, sums.density
+    plan, prediction, levels = sums.plan, points.prediction, sums.density.levels
     adapting = plan.adapts & (sums.replicates == 0)
     threshold = _threshold(sums, adapting, prediction.level, log_mass)
     passes = (prediction.level <= threshold) & (threshold > -jnp.inf)
@@ -281,7 +401,7 @@ def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums,
         jnp.where(here, threshold, levels.thresholds),
         jnp.where(jnp.append(False, here), next_log_mass, levels.log_masses),
     )
-    density = InstrumentalDensity(correction, levels, defensive)
+    density = sums.density._replace(levels=levels)
 
     beyond = (sums.replicates + 1 >= plan.most) & (jnp.arange(BLOCK) >= plan.last_share * BLOCK)
     log_weights = jnp.where(sums.level == 0, sums.log_ratio, log_mass) - math.log(BLOCK)
@@ -304,7 +424,7 @@ def _count(sums: _Sums, points: Classified, log_mass: jax.Array) -> tuple[_Sums,
         blocks=sums.blocks + 1,
         level=jnp.where(ends, 0, sums.level + 1),
         last=points,
-        log_weights=log_weights,
+        record=_recorded(sums.record, sums.level, prediction, log_weights),
         running=running * ~ends,
         replicates=replicates,
         mean=mean,
@@ -346,4 +466,5 @@ def _finish(end: _Sums) -> Integrals:
         margin=end.margin,
         failure=end.failure,
         last=end.last,
+        record=end.record,
     )

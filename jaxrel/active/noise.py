@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxrel.sampling.population import take
-from jaxrel.surrogates.learner import Design
+from jaxrel.surrogates.design import Design
 
 ASIDE = 1e-7
 """In deviations. A store would answer the very same point with the same value."""

@@ -12,11 +12,6 @@ from jaxrel.active.stopping import Steps
 from jaxrel.result import Outcome, Result
 from jaxrel.surrogates.base import FittedSurrogate
 
-_ASSUMES = {
-    "assumes": "that no failure region lies where no run hinted at one: check by raising "
-    "look_elsewhere, or with sis if g is cheap"
-}
-
 
 class MetaISResult(Result):
     """An estimate by Meta-IS: ``pf`` is ``pf_epsilon`` times ``correction``."""
@@ -31,6 +26,9 @@ class MetaISResult(Result):
     """None if the surrogate was not refined."""
     noise: Any = 0.0
     """The deviation of a black box's noise, if any was noticed."""
+    search_power: Any = None
+    search_distance: Any = None
+    """The share of the planes at this distance beyond which the runs rule out another mode."""
 
     @property
     def correction(self) -> jax.Array:
@@ -39,8 +37,8 @@ class MetaISResult(Result):
 
     def _figures(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("pf_epsilon", "correction", "n_correction")}
-        own |= {"surrogate": self.surrogate.description, **_noise(self.noise, "noisy"), **_ASSUMES}
-        return super()._figures() | own
+        own |= {"surrogate": self.surrogate.description, **_noise(self.noise, "noisy")}
+        return super()._figures() | own | _assumptions(self)
 
 
 class ActiveResult(Result):
@@ -53,6 +51,9 @@ class ActiveResult(Result):
     surrogate: FittedSurrogate
     history: Steps
     noise: Any = 0.0
+    search_power: Any = None
+    search_distance: Any = None
+    """As those of `MetaISResult`."""
 
     @property
     def message(self) -> str:
@@ -61,7 +62,7 @@ class ActiveResult(Result):
 
     def _figures(self) -> dict[str, Any]:
         own = {"bounds": (self.lower, self.upper), "surrogate": self.surrogate.description}
-        return super()._figures() | own | _noise(self.noise, "mean")
+        return super()._figures() | own | _noise(self.noise, "mean") | _assumptions(self)
 
 
 class QuantileResult(Outcome):
@@ -93,3 +94,14 @@ def _noise(deviation: Any, response: str) -> dict[str, str]:
     if not np.all(deviation):
         return {}
     return {"noise": f"about {deviation:.2g}; the result is that of the {response} response"}
+
+
+def _assumptions(result: MetaISResult | ActiveResult) -> dict[str, str]:
+    words = "that no failure region lies where no run hinted at one"
+    power = result.search_power
+    if power is not None and np.ndim(power) == 0 and not options.is_traced(power):
+        words += (
+            f"; the runs rule out {power:.0%} of the flat modes that would add a "
+            "tenth to pf, and a small or narrow region needs far more"
+        )
+    return {"assumes": f"{words}: check by raising look_elsewhere, or with sis if g is cheap"}

@@ -5,13 +5,14 @@ import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-
 from jaxrel import options
 
 
 class Steps(NamedTuple):
-    """A row for each fit of the surrogate. A column that the method lacks is None."""
+    """A row for each fit of the surrogate. A column that the method lacks is None.
+
+    Under ``jit`` the columns have a fixed length, and begin with rows of zeros.
+    """
 
     calls: Any
     estimate: Any
@@ -38,7 +39,7 @@ class StoppingRule(abc.ABC):
     """The columns that it reads, beyond those that every method has."""
 
     @abc.abstractmethod
-    def __call__(self, history: Steps) -> bool:
+    def __call__(self, history: Steps) -> Any:
         """Whether to stop, given the columns of ``result.history`` so far."""
 
 
@@ -54,10 +55,10 @@ class NarrowBounds(StoppingRule):
         options.positive("tolerance", self.tolerance)
         options.count("times", self.times)
 
-    def __call__(self, history: Steps) -> bool:
+    def __call__(self, history: Steps) -> Any:
         scale = history.scale
         narrow = (scale > 0) & (history.upper - history.lower <= self.tolerance * scale)
-        return len(narrow) >= self.times and bool(narrow[-self.times :].all())
+        return len(narrow) >= self.times and narrow[-self.times :].all()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,8 +67,8 @@ class SureSigns(StoppingRule):
 
     needs = ("unsure",)
 
-    def __call__(self, history: Steps) -> bool:
-        return _is_tested(history) and history.unsure[-1] == 0 < history.estimate[-1]
+    def __call__(self, history: Steps) -> Any:
+        return _is_tested(history) & (history.unsure[-1] == 0) & (history.estimate[-1] > 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +80,10 @@ class StableCorrection(StoppingRule):
     """Both are the paper's."""
     needs = ("alpha_loo",)
 
-    def __call__(self, history: Steps) -> bool:
-        near_one = 1 / self.factor <= history.alpha_loo[-1] <= self.factor
-        return near_one and history.design_size[-1] >= self.least_runs
+    def __call__(self, history: Steps) -> Any:
+        alpha = history.alpha_loo[-1]
+        near_one = (alpha >= 1 / self.factor) & (alpha <= self.factor)
+        return near_one & (history.design_size[-1] >= self.least_runs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,14 +96,15 @@ class CheapCorrection(StoppingRule):
     """The total is least about where the correction costs half as much as the design."""
     needs = ("correction_runs",)
 
-    def __call__(self, history: Steps) -> bool:
-        allowed = max(self.runs, self.design_share * history.design_size[-1])
-        return _is_tested(history) and history.correction_runs[-1] <= allowed
+    def __call__(self, history: Steps) -> Any:
+        needed = history.correction_runs[-1]
+        is_cheap = (needed <= self.runs) | (needed <= self.design_share * history.design_size[-1])
+        return _is_tested(history) & is_cheap
 
 
-def _is_tested(history: Steps) -> bool:
+def _is_tested(history: Steps) -> Any:
     """Whether a prediction has met a run; until then nothing vouches for the variance."""
-    return np.size(history.calls) > 1
+    return len(history.calls) > 1 and history.design_size[-2] > 0
 
 
 _RULES = {

@@ -30,21 +30,22 @@ def correct_unrefined(
     target_cov: Any,
 ) -> dict[str, Any]:
     """Spend a fifth of the runs on learning how far to trust the surrogate, and the rest on pf."""
-    keys, classifier = split(key, 4), Classifier(fitted, G.limit_state.inputs)
+    keys, classifier = split(key, 5), Classifier(fitted, G.limit_state.inputs)
     if correction.calibrates:
         pilot = explore(keys[0], classifier, correction, PILOT_REPLICATES)
         trial = _trial_points(keys[1], pilot, max(3, n // 5))
         values, G = G.evaluate(trial.u)
         calibration = _calibration_after(trial.prediction, values)
         classifier, n = classifier._replace(calibration=calibration), n - len(values)
-    found = sampling.Augmented(keys[2], classifier, correction).fine(n, target_cov)
+    pilot = explore(keys[2], classifier, correction, PILOT_REPLICATES)
+    found = sampling.augmented(keys[4], classifier, pilot, n, target_cov)
     points = sampling.draw(keys[3], classifier, found, sampler, n)
     runs, G = G.observe(points.u)
     sample = sampling.Sample(runs, points.prediction, np.ones(n, bool))
     estimate = sampling.estimate(found, sample)
     G.report(pf=estimate.pf)
-    figures = sampling.verdict(found, estimate, target_cov, np.True_)
-    failures = failures_of(G.limit_state, classifier, found, sample)
+    figures = sampling.verdict(found, estimate, target_cov, estimate.any_failed, {})
+    failures = failures_of(classifier, G.limit_state.shown_components, found, sample)
     return figures | {"failures": failures, "tally": G.tally}
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxrel import options
-from jaxrel.active.experiment import wide_size
+from jaxrel.active.first_design import wide_size
 from jaxrel.design.budget import Budget
 from jaxrel.design.constraint import Constraint
 from jaxrel.design.index import INACTIVE, NEARLY_CERTAIN, Index

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxrel.active.experiment import generator
 from jaxrel.design.analysis import mills_ratio
 from jaxrel.design.by_sis import SisAnalysis
 from jaxrel.design.index import Index
@@ -24,6 +23,7 @@ from jaxrel.model.limit_state import lower
 from jaxrel.model.problem import Problem
 from jaxrel.model.systems import relative_sizes
 from jaxrel.result import Result
+from jaxrel.sampling.draws import generator
 from jaxrel.sampling.kmeans import cluster_centres
 from jaxrel.surrogates.base import Calibration
 
@@ -87,7 +87,8 @@ class MetaIsAnalysis(SisAnalysis):
         require(terms.sound and used.any(), "the surrogate has no slope where it fails")
         steepness = np.linalg.norm(gradients_at(predicted, terms.points), axis=1)
         u, flux = terms.points[used], -(terms.coefficients * steepness)[used]
-        cells = cdist(u, cluster_centres(generator(self.key), u, abs(flux), _POINTS)).argmin(axis=1)
+        centres = cluster_centres(generator(self.key).random(_POINTS), u, abs(flux), _POINTS)
+        cells = cdist(u, centres).argmin(axis=1)
         members = cells == np.arange(_POINTS)[:, None]
         masses = members @ abs(flux)
         # An empty cell repeats a point, so that one program serves every design.

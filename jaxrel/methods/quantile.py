@@ -1,6 +1,5 @@
 """Extreme quantiles of a model's output, by active learning or by plain simulation."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,18 +11,11 @@ import numpy as np
 from scipy.special import bdtrik
 
 from jaxrel import options
-from jaxrel.active.experiment import Experiment
-from jaxrel.active.learning import LearningFunction, read_learning
-from jaxrel.active.quantiles import LEVEL_POINTS, Tail
-from jaxrel.active.refinement import (
-    Refinement,
-    as_components,
-    check_refinable,
-    read_batch,
-    read_budget,
-)
+from jaxrel.active.driver import Given, drive
+from jaxrel.active.learning import LearningFunction
+from jaxrel.active.quantiles import LEVEL_POINTS, ActiveQuantile, check_alpha
 from jaxrel.active.results import QuantileResult
-from jaxrel.active.stopping import StoppingRule, read_stop
+from jaxrel.active.stopping import StoppingRule
 from jaxrel.gradients.at_points import require_true_slopes
 from jaxrel.gradients.attachment import Perturbation, contract, tie
 from jaxrel.gradients.autodiff import parameter_differentiator
@@ -38,12 +30,12 @@ from jaxrel.runtime.progress import shows_progress
 from jaxrel.sampling.draws import normal, normal_at
 from jaxrel.status import Status, first_status
 from jaxrel.surrogates.base import FittedSurrogate, Surrogate
+from jaxrel.surrogates.choices import read_surrogate
 from jaxrel.surrogates.kernels import Kernel
-from jaxrel.surrogates.learner import Learner, read_surrogate
 from jaxrel.surrogates.trends import Trend
 
-# Splitting goes no deeper; and 400 MB of values are as many as can be sorted in memory.
-_SMALLEST_TAIL, _MOST_SAMPLES = 1e-12, 5 * 10**7
+# 400 MB of values are as many as can be sorted in memory.
+_MOST_SAMPLES = 5 * 10**7
 # Points in the tail for an error of 5% in its probability, and for any use at all.
 _DEFAULT_TAIL_POINTS, _FEWEST_TAIL_POINTS = 400, 10
 _BLOCK_ELEMENTS = 2**18
@@ -66,6 +58,8 @@ def quantile(
     n: int | None = None,
     max_calls: int | None = None,
     design: tuple[Any, Any] | None = None,
+    look_elsewhere: float | None = None,
+    reach: float | None = None,
     progress: bool = False,
 ) -> QuantileResult:
     """The q with P(g ≤ q) = ``alpha``, in either tail.
@@ -78,12 +72,12 @@ def quantile(
         problem: The model and its inputs.
         alpha: The probability below the quantile.
         method: ``"active"`` refines a surrogate. ``"monte_carlo"`` sorts ``n`` values of a cheap
-            model, and works under ``jit`` and ``vmap``.
-        surrogate, kernel, trend, batch, learning, stop: As for ``ak_mcs``.
+            model.
+        surrogate, kernel, trend, batch, learning, stop, look_elsewhere, reach: As for ``ak_mcs``.
         tolerance: Stop when the surrogate's bounds are this share of g's deviation apart, twice
             running; 0.05 by default.
         n: The Monte Carlo sample's size; by default, enough for 400 points in the tail.
-        max_calls: The most runs of g.
+        max_calls: The most runs of g. Under ``jit`` and ``vmap``, ``"active"`` needs it.
         design: Runs already made, ``(x, y)``.
         progress: Show a line of progress.
 
@@ -92,25 +86,23 @@ def quantile(
     >>> print(f"{rel.quantile(jax.random.key(0), margin, 0.001).value:.1f}")
     1.6
     """
-    key, alpha = options.as_key(key), options.fraction("alpha", alpha)
+    key, alpha = options.as_key(key), check_alpha(alpha)
     active = options.choice("method", method, ("active", "monte_carlo")) == "active"
-    parts: dict[str, Any] = {
-        "surrogate": surrogate,
-        "kernel": kernel,
-        "trend": trend,
-        "learning": learning,
-    }
-    parts |= {"stop": stop, "tolerance": tolerance, "batch": batch, "design": design}
-    options.refuse({"n": n} if active else parts, f"method={method!r}")
-    if (tail := min(alpha, 1 - alpha)) < _SMALLEST_TAIL:
-        raise ValueError(f"alpha must be at least {_SMALLEST_TAIL} from 0 and 1, not {alpha}")
+    of_the_fit = {"surrogate": surrogate, "kernel": kernel, "trend": trend, "design": design}
+    refining: dict[str, Any] = {"learning": learning, "stop": stop, "tolerance": tolerance}
+    refining |= {"batch": batch, "look_elsewhere": look_elsewhere, "reach": reach}
+    options.refuse({"n": n} if active else of_the_fit | refining, f"method={method!r}")
     limit_state = lower(problem)
     frozen = freeze(limit_state)
-    G = CountedLimitState.of(frozen, progress=progress)
     if active:
-        given = {name: part for name, part in parts.items() if part is not None}
-        result, level = _learn(key, G, alpha, read_budget(max_calls, frozen), **given)
+        named = "auto" if surrogate is None else surrogate
+        model, fitted = read_surrogate(named, kernel, trend, interpolating=True)
+        machine = ActiveQuantile(alpha=alpha, surrogate=model, max_calls=max_calls, **refining)
+        driven = drive(machine, key, frozen, Given(design, fitted, progress=progress))
+        result, level = driven.method.result_and_level(driven.state)
+        result = driven.accounted(result)
     else:
+        G, tail = CountedLimitState.of(frozen, progress=progress), min(alpha, 1 - alpha)
         n = _sample_size(n, max_calls, tail)
         ranks = (math.ceil(np.nan_to_num(bdtrik(p, n, alpha))) for p in (0.025, 0.975))
         figures, level = _simulate(key, G, n, (math.ceil(alpha * n), *ranks), tail * n)
@@ -121,45 +113,6 @@ def quantile(
     shift = tie((jnp.zeros(()), level), limit_state, _level_shift)[0]
     ends = {name: getattr(result, name) + shift for name in ("value", "lower", "upper")}
     return result._replace(**ends)
-
-
-def _learn(
-    key: jax.Array,
-    G: CountedLimitState,
-    alpha: float,
-    budget: int,
-    surrogate: Any = "auto",
-    kernel: Any = None,
-    trend: Any = None,
-    learning: Any = "u",
-    stop: Any = "bounds",
-    tolerance: float | None = None,
-    batch: int | None = None,
-    design: Any = None,
-) -> tuple[QuantileResult, Any]:
-    """AK-MCS whose limit state is the surrogate's quantile, found anew at each step."""
-    surrogate, fitted = read_surrogate(surrogate, kernel, trend, interpolating=True)
-    learning, stop, batch = (
-        read_learning(learning),
-        read_stop(stop, (), tolerance),
-        read_batch(batch),
-    )
-    check_refinable("quantile", G.limit_state, (key, fitted), ", or use method='monte_carlo'")
-    limit_state = as_components(G.limit_state, surrogate, design, fitted)
-    experiment = Experiment(dataclasses.replace(G, limit_state=limit_state))
-    learner = Learner(surrogate, limit_state.inputs, limit_state.system, around_zero=False)
-
-    loop = Refinement.start(key, experiment, learner, (design, fitted), budget)
-    tail = Tail(loop, alpha)
-    status = loop.refine(
-        tail.assess, learning, stop, lambda: batch or experiment.in_rounds(1), budget
-    )
-    figures, level = tail.conclude()
-    figures["value"] = figures.pop("estimate")
-    figures = jax.device_put({**figures, "code": np.int32(status)})
-    ending = {"tally": experiment.G.tally, **figures, **loop.outcome()}
-    ending["recognised"] = limit_state.recognised
-    return QuantileResult(method="quantile", alpha=alpha, **ending), level
 
 
 def _sample_size(n: int | None, max_calls: int | None, tail: float) -> int:

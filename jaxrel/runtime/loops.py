@@ -1,6 +1,6 @@
 """The loops of a recipe: Python's when called eagerly, and ``lax``'s under ``jit`` or ``vmap``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -60,6 +60,53 @@ def when(condition: Any, step: Callable[[State], State], state: State) -> State:
         return step(state) if condition else state
     # Unlike ``lax.cond``, this is skipped under ``vmap`` if no member needs it.
     return while_loop(lambda s: s[0], lambda s: (np.False_, step(s[1])), (condition, state))[1]
+
+
+def step_if(condition: Any, step: Callable[[State], State], state: State) -> State:
+    """As `when`, for a step that mixes Python's numbers with arrays: each leaf keeps its type."""
+    if not is_traced(condition):
+        return step(state) if condition else state
+    return when(condition, lambda before: typed_like(before, step(before)), strongly_typed(state))
+
+
+def strongly_typed(tree: State) -> State:
+    """The tree with arrays for leaves, whose types a loop cannot change."""
+    return typed_like(tree, tree)
+
+
+def typed_like(example: Any, tree: State) -> State:
+    """The tree with the types of the leaves of ``example``."""
+
+    def cast(model: Any, leaf: Any) -> Any:
+        is_key = isinstance(model, jax.Array) and not isinstance(model.dtype, np.dtype)
+        return leaf if is_key else jnp.asarray(leaf, jnp.result_type(model))
+
+    return jax.tree.map(cast, example, tree)
+
+
+def for_each_choice(
+    choices: Sequence[Callable[[State], Any]], step: Callable[[State, Any], State], state: State
+) -> State:
+    """``state = step(state, choose(state))`` for each function; ``step`` is compiled only once."""
+    if is_on_host():
+        for choose in choices:
+            state = step(state, choose(state))
+        return state
+
+    def advance(index: jax.Array, before: State) -> State:
+        example = jax.eval_shape(lambda: strongly_typed(choices[0](before)))
+        branches = [lambda f=f: typed_like(example, f(before)) for f in choices]
+        return typed_like(before, step(before, jax.lax.switch(index, branches)))
+
+    return jax.lax.fori_loop(0, len(choices), advance, strongly_typed(state))
+
+
+def map_alike(function: Callable[[Any], Any], items: Sequence[Any]) -> tuple:
+    """A function of each of several pytrees of one shape; it is compiled only once."""
+    if is_on_host() or len(items) == 1:
+        return tuple(map(function, items))
+    results = jax.lax.map(function, _stacked(list(items)))
+    return tuple(jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(items)))
 
 
 def scan(

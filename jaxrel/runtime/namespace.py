@@ -11,9 +11,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 
-from jaxrel.runtime.compiling import is_within_step, recipe
+from jaxrel.options import is_traced
+from jaxrel.runtime.compiling import is_staging, is_within_step, recipe
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +29,14 @@ class _Namespace:
         return getattr(np if _host.get() else jnp, name)
 
 
+class _Special:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(scipy.special if _host.get() else jax.scipy.special, name)
+
+
 xp: Any = _Namespace()
+special: Any = _Special()
+"""SciPy's special functions, or JAX's."""
 
 
 def on_host(function: F) -> F:
@@ -40,21 +50,44 @@ def on_host(function: F) -> F:
     return recipe(run)  # type: ignore[return-value]
 
 
+def on_host_unless_traced(function: F) -> F:
+    """As `on_host`, for a function that holds the user's parts, so that no program of it is kept."""
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        if is_staging() or is_traced((args, kwargs)):
+            with _switched(None, {}), jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+        with _switched(_host.get() or np.geterr(), {"all": "ignore"}):
+            return function(*args, **kwargs)
+
+    return run  # type: ignore[return-value]
+
+
 def is_on_host() -> bool:
     """Whether ``xp`` is NumPy."""
     return _host.get() is not None
 
 
-def outside(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a compiled step or the user's model, and give its arrays as ``xp``'s."""
+def off_host(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a compiled step or the user's code, as it would be called from anywhere else."""
     with _switched(None, _host.get() or {}):
-        found = function(*args)
-    return local(found)
+        return function(*args)
+
+
+def outside(function: Callable[..., Any], *args: Any) -> Any:
+    """As `off_host`, with the arrays that it gives as ``xp``'s."""
+    return local(off_host(function, *args))
 
 
 def local(tree: Any) -> Any:
     """The tree with its arrays as ``xp``'s."""
-    return jax.tree.map(np.asarray, tree) if is_on_host() else tree
+
+    def in_numpy(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf) if isinstance(leaf, jax.Array | float) and not is_key else leaf
+
+    return jax.tree.map(in_numpy, tree) if is_on_host() else tree
 
 
 def constant(array: np.ndarray) -> Any:

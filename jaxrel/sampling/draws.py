@@ -55,6 +55,11 @@ def jax_generator(key: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack(_words(options.as_key(key))), impl=_JAX_GENERATOR)
 
 
+def generator(key: jax.Array) -> np.random.Generator:
+    """NumPy's generator, for the few draws that the host makes."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def _asks_for_jax(key: jax.Array) -> bool:
     return "jax_random" in str(key.dtype)
 

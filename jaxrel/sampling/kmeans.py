@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxrel.runtime.loops import while_loop
 from jaxrel.runtime.namespace import on_host, put, xp
 from jaxrel.sampling.population import systematic
@@ -29,15 +27,21 @@ def seed_centres(picks: Any, points: Any, weights: Any) -> Any:
     return while_loop(lambda state: state[0] < len(picks), seed, unseeded)[1]
 
 
-def cluster_centres(rng: np.random.Generator, points: Any, weights: Any, count: int) -> np.ndarray:
-    """The centres of that many clusters, on the host."""
+@on_host
+def cluster_centres(picks: Any, points: Any, weights: Any, count: Any) -> Any:
+    """A row for each of the uniform draws ``picks``; the first ``count`` are clusters' centres."""
     weights = weights / weights.sum()
     if len(points) > _MOST_POINTS:
-        points, weights = points[systematic(weights, _MOST_POINTS)], np.ones(_MOST_POINTS)
-    centres = seed_centres(rng.random(count), points, weights)
-    for _ in range(_SWEEPS):
-        clusters = np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
-        members = (clusters == np.arange(count)[:, None]) * weights
+        points, weights = points[systematic(weights, _MOST_POINTS)], xp.ones(_MOST_POINTS)
+    clusters = xp.arange(len(picks))
+
+    def sweep(state: tuple) -> tuple:
+        done, centres = state
+        distances = xp.sum(centres**2, axis=1) - 2 * points @ centres.T
+        nearest = xp.argmin(xp.where(clusters < count, distances, xp.inf), axis=1)
+        members = (nearest == clusters[:, None]) * weights
         mass = members.sum(axis=1, keepdims=True)
-        np.divide(members @ points, mass, out=centres, where=mass > 0)
-    return centres
+        return done + 1, xp.where(mass > 0, members @ points / mass, centres)
+
+    seeds = seed_centres(picks, points, weights)
+    return while_loop(lambda state: state[0] < _SWEEPS, sweep, (0, seeds))[1]

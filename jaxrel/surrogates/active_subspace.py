@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxrel.runtime.compiling import compiled_quickly
+from jaxrel.runtime.namespace import outside, put, xp
 from jaxrel.surrogates.likelihood import ridges_of
 from jaxrel.surrogates.process import Process, Runs
 
@@ -27,22 +28,35 @@ def principal_directions(gradients: Any, xp: Any = np) -> Any:
     return xp.linalg.eigh(votes.T @ votes)[1][:, ::-1]
 
 
-def with_new_ridge(process: Process, runs: Runs) -> np.ndarray:
-    """Its hyperparameters, with one more ridge: where its mean bends most, beyond the others."""
-    hyper, dim = np.array(process.hyper), runs.x.shape[1]
+def leading_directions(process: Process, runs: Runs, fresh: bool) -> Any:
+    """In rows: the usual gradient of its mean, then the directions in which that varies most.
+
+    Those are square to its ridges, or if they are to start ``fresh``, to the usual gradient.
+    """
+    gradients = xp.nan_to_num(outside(_gradients, process, runs.x) * process.spread)
+    usual = xp.nanmedian(xp.where(runs.values[:, None], gradients, xp.nan), axis=0)
+    held = usual[:, None] if fresh else ridges_of(process.hyper, runs.x.shape[1])
+    changes = (gradients - usual) * runs.values[:, None]
+    changes -= changes @ held @ xp.linalg.pinv(held)
+    return xp.vstack([usual, principal_directions(changes, xp).T])
+
+
+def with_ridge(hyper: Any, direction: Any) -> Any:
+    """Hyperparameters with one more ridge; if all are in use, it replaces the weakest."""
+    dim = len(direction)
     ridges = ridges_of(hyper, dim)
-    held = np.linalg.qr(ridges[:, ridges.any(axis=0)])[0]
-    slopes = np.nan_to_num(
-        np.asarray(_slopes(process, runs.x))[runs.values] * np.asarray(process.spread)
-    )
-    slopes = slopes - np.median(slopes, axis=0)
-    direction = principal_directions(slopes - slopes @ held @ held.T)[:, 0]
-    reach = np.linalg.norm(direction * np.exp(-hyper[:dim]))
-    ridges[:, ridges.any(axis=0).argmin()] = reach * direction
-    hyper[:dim] += np.log(_LENGTHENING)
-    return hyper
+    direction = direction / xp.linalg.norm(direction)
+    ridge = xp.linalg.norm(direction * xp.exp(-hyper[:dim])) * direction
+    ridges = put(ridges.T, xp.linalg.norm(ridges, axis=0).argmin(), ridge).T
+    return xp.concatenate([hyper[:dim] + np.log(_LENGTHENING), ridges.ravel(), hyper[-1:]])
+
+
+def without_ridges(hyper: Any, dim: int) -> Any:
+    """Hyperparameters whose variables take over what their ridges explained."""
+    precisions = xp.exp(-2 * hyper[:dim]) + xp.sum(ridges_of(hyper, dim) ** 2, axis=1)
+    return xp.concatenate([-xp.log(precisions) / 2, 0 * hyper[dim:-1], hyper[-1:]])
 
 
 @compiled_quickly
-def _slopes(process: Process, x: jax.Array) -> jax.Array:
+def _gradients(process: Process, x: jax.Array) -> jax.Array:
     return jax.grad(lambda x: process(x)[0].sum())(x)

@@ -12,6 +12,7 @@ from jaxrel.inputs import Inputs
 from jaxrel.runtime.compiling import compiled
 from jaxrel.runtime.devices import map_rows, parse_devices
 from jaxrel.runtime.modules import Module
+from jaxrel.runtime.namespace import xp
 from jaxrel.surrogates.warps import IDENTITY, Warp
 
 BAND = 1.96
@@ -68,6 +69,10 @@ class Prediction(NamedTuple):
     @property
     def deviation(self) -> Any:
         return (self.upper - self.lower) / (2 * BAND)
+
+    def scores(self, values: Any) -> Any:
+        """The errors in deviations. Across a jump, those that ``z`` implies exceed the band's."""
+        return (values - self.mean) / xp.fmax(self.deviation, self.mean / self.z)
 
 
 @compiled

@@ -130,7 +130,7 @@ def covariance(kernel: Kernel, a: jax.Array, b: Sites, along: Any = None) -> jax
     Morris, Mitchell and Ylvisaker, "Bayesian design and analysis of computer experiments: use of
     derivatives in surface prediction".
     """
-    r = _distance(a, b.points)
+    r = jnp.sqrt(jnp.maximum(squared_distances(a, b.points), _LEAST_SQUARE))
     if b.directions is None:
         return kernel(r)
 
@@ -154,10 +154,9 @@ def covariance(kernel: Kernel, a: jax.Array, b: Sites, along: Any = None) -> jax
     return is_value(along)[:, None] * of_values + of_slopes
 
 
-def _distance(a: jax.Array, b: jax.Array) -> jax.Array:
+def squared_distances(a: Any, b: Any) -> Any:
+    """From each row of ``a`` to each of ``b``."""
     if a.shape[1] <= 4:
         # A few differences fuse with the kernel into one loop; many are faster as a product.
-        squared = sum((a[:, i, None] - b[:, i]) ** 2 for i in range(a.shape[1]))
-    else:
-        squared = (a * a).sum(1)[:, None] + (b * b).sum(1) - 2 * a @ b.T
-    return jnp.sqrt(jnp.maximum(squared, _LEAST_SQUARE))
+        return sum((a[:, i, None] - b[:, i]) ** 2 for i in range(a.shape[1]))
+    return ((a * a).sum(1)[:, None] + (b * b).sum(1) - 2 * a @ b.T).clip(min=0.0)

@@ -1,29 +1,26 @@
-"""Fit a surrogate to each component of a limit state, again and again as its design grows."""
+"""Fit a surrogate to each output of a model, again and again as its design grows.
+
+The outputs are what the solver returns. A cheap function, here that of a system, makes G of them.
+"""
 
 import copy
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrel import options
 from jaxrel.inputs import Inputs
 from jaxrel.model.systems import System, combine
-from jaxrel.surrogates.automatic import (
-    SPARE_RUNS,
-    AutomaticKriging,
-    Chosen,
-    ModelSelection,
-)
-from jaxrel.surrogates.base import BATCH, SURE, Calibration, FittedSurrogate
-from jaxrel.surrogates.fitted import Fitted
+from jaxrel.runtime.loops import map_alike
+from jaxrel.runtime.namespace import is_on_host, off_host, outside, xp
+from jaxrel.surrogates.automatic import AutomaticKriging
+from jaxrel.surrogates.base import BATCH, SURE, Calibration
+from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.kernels import check_differentiable, read_kernel
 from jaxrel.surrogates.limit_state import Foreign, LimitStateSurrogate, prediction_at
-from jaxrel.surrogates.observations import capacity_for
-from jaxrel.surrogates.pck import PCKriging, SparseChaos
 from jaxrel.surrogates.process import Runs
+from jaxrel.surrogates.selection import SPARE_RUNS, Chosen, LeftOut, ModelSelection
 from jaxrel.surrogates.shared import SharedSelection
 
 MOST_COMPONENTS = 1024
@@ -32,288 +29,256 @@ MOST_COMPONENTS = 1024
 _MOST_SEPARATE, _MOST_FOREIGN = 8, 32
 # The variance of the mean over the noise's. It takes about ten runs near each point.
 _AT_NOISE = 0.1
-
-_ALIASES: dict[str, dict[str, Any]] = {
-    "auto": {},
-    "kriging": {"max_affine": None},
-    "pck": {"max_affine": None, "trend": SparseChaos(), "review_growth": 1.2},
-}
-
-
-class Design(NamedTuple):
-    """The experimental design: the runs so far, on the host."""
-
-    u: np.ndarray
-    basic: np.ndarray
-    value: np.ndarray
-    """The system's value; ∓inf where a run with no value counts as failed or as safe."""
-    components: np.ndarray
-    gradients: Any = None
-    """In u, shaped (runs, components or 1, variables), with NaN for a run that has none."""
-
-    def __add__(self, more: Any) -> "Design":
-        joined = Design(*(np.concatenate(pair) for pair in zip(self[:-1], more[:-1], strict=True)))
-        if self.gradients is None and more.gradients is None:
-            return joined
-        shape = (self.gradients if more.gradients is None else more.gradients).shape[1:]
-        parts = (
-            np.full((part.size, *shape), np.nan) if part.gradients is None else part.gradients
-            for part in (self, more)
-        )
-        return joined._replace(gradients=np.concatenate([*parts]))
-
-    @property
-    def size(self) -> int:
-        return len(self.u)
+_SIGNS = {"fail": -1.0, "safe": 1.0}
+# Labels jump, and a kernel chosen for a smooth g would ring between them.
+_OF_LABELS = AutomaticKriging(
+    trend="constant", warp=False, rotate=False, max_affine=None, local_variance=False
+)
 
 
-def read_surrogate(
-    surrogate: Any, kernel: Any, trend: Any, interpolating: bool = False
-) -> tuple[Any, FittedSurrogate | None]:
-    """The surrogate to fit, and the fitted one whose runs start the design.
+class Learnt(NamedTuple):
+    """The last fit, and what the next one starts from."""
 
-    A method that trusts its surrogate asks for an ``interpolating`` one, whose band can close.
-    That applies where the user made no choice.
-    """
-    defaults: Any = {"kernel": "squared_exponential", "noisy": False} if interpolating else {}
-    given = {
-        name: part for name, part in [("kernel", kernel), ("trend", trend)] if part is not None
-    }
-    fitted = surrogate if isinstance(surrogate, FittedSurrogate) else None
-    if isinstance(surrogate, str):
-        alias = _ALIASES[options.choice("surrogate", surrogate, _ALIASES)]
-        if "trend" in alias.keys() & given.keys():
-            raise ValueError("trend does not apply to surrogate='pck', whose trend is its own")
-        surrogate = AutomaticKriging(**defaults | alias)
-    elif isinstance(surrogate, Fitted):
-        own: Any = {"kernel": surrogate._process.kernel, "trend": surrogate._process.trend}
-        # A nugget beyond what rounding needs says that the runs are noisy.
-        if not options.is_traced(surrogate) and np.any(np.asarray(surrogate.nugget) > 1e-6):
-            own["noisy"] = True
-        if isinstance(surrogate, PCKriging):
-            own = _ALIASES["pck"] | own | {"trend": surrogate._trend}
-        surrogate = AutomaticKriging(**defaults | _ALIASES["kriging"] | own)
-    elif isinstance(surrogate, LimitStateSurrogate):
-        surrogate = surrogate._source or surrogate._models[0].surrogate  # type: ignore[union-attr]
-    elif isinstance(surrogate, type) or not callable(getattr(surrogate, "fit", None)):
-        raise TypeError(
-            "surrogate must be 'auto', 'kriging', 'pck', a fitted one, or an object with the "
-            f"methods fit and predict, not {surrogate!r:.60}"
-        )
-    elif given:
-        raise ValueError(f"{next(iter(given))} does not apply: the surrogate has its own")
-    if given and not isinstance(surrogate, AutomaticKriging):
-        raise ValueError(f"{next(iter(given))} does not apply to a surrogate of your own")
-    # Planes have neither a kernel nor a trend, so they would leave those unused.
-    return dataclasses.replace(surrogate, **given, max_affine=None) if given else surrogate, fitted
+    outputs: tuple[Any, ...]
+    classifiers: dict[str, Chosen]
+    """Of the runs that have no value, under what that means: ``"fail"`` or ``"safe"``."""
+    surrogate: LimitStateSurrogate
+    left_out: LeftOut
+    is_at_noise: Any
+    """Whether noise is nearly all that it still doubts."""
+    experts: tuple[Chosen, ...] = ()
+    """The fits of the surrogate's hidden modes."""
+
+    def to_be_reviewed(self) -> "Learnt":
+        """With choices that the next fit makes afresh, since its runs are not the same."""
+        return self._replace(outputs=tuple(output.to_be_reviewed() for output in self.outputs))
 
 
-class _ForeignFits:
+class _ForeignSelection:
     """Fits the user's surrogate to one output."""
 
-    def __init__(self, surrogate: Any, floor: float) -> None:
-        self._surrogate, self._floor = surrogate, floor
+    least_runs = 0
 
-    def fit(self, u: np.ndarray, x: np.ndarray, y: np.ndarray, gradients: None) -> Chosen:
+    def __init__(self, surrogate: Any) -> None:
+        # One that cannot be copied is refused before any run is spent.
+        copy.deepcopy(surrogate)
+        self._surrogate = surrogate
+
+    def start(self, typical: Any, floor: Any) -> Chosen:
+        return Chosen(typical, floor)
+
+    def fit(self, last: Chosen, design: Design, y: Any, *_: Any) -> Chosen:
         finite = np.isfinite(y)
-        returned = self._surrogate.fit(x[finite], y[finite])
+        returned = off_host(self._surrogate.fit, design.basic[finite], y[finite])
         predictor = self._surrogate if returned is None else returned
         if not callable(getattr(predictor, "predict", None)):
             raise TypeError("surrogate.fit(x, y) must return an object with a method predict")
-        model = Foreign(self._surrogate, predictor, self._floor)
-        return Chosen(model, np.full(len(y), np.nan), type(self._surrogate).__name__)
+        # The next fit of the same object must not change this model.
+        model = Foreign(self._surrogate, copy.deepcopy(predictor), float(last.floor))
+        unknown = np.full(len(y), np.nan)
+        return last._replace(model=model, left_out=LeftOut(unknown, unknown, unknown))
+
+    def describe(self, _: Chosen) -> str:
+        return type(self._surrogate).__name__
 
 
+@dataclasses.dataclass(frozen=True)
 class Learner:
-    """Gives the surrogate of each design in turn. ``around_zero``: the limit state is g = 0."""
+    """Gives the surrogate of each design in turn."""
 
-    def __init__(
-        self, surrogate: Any, inputs: Inputs, system: System, around_zero: bool = True
-    ) -> None:
-        self.recognised = False
-        self._surrogate, self.inputs, self._system = surrogate, inputs, system
-        self._around_zero, self.is_foreign = around_zero, type(surrogate) is not AutomaticKriging
-        # A part that cannot be copied or used is refused before any run is spent.
-        if self.is_foreign:
-            copy.deepcopy(surrogate)
-        self.least_runs = 0 if self.is_foreign else self._fitter(surrogate, None, 0.0).least_runs
-        self._outputs: list[Any] = []
-        self._classifiers: dict[str, Any] = {}
-        self._description = ""
-        self.left_out_z = np.zeros(0)
-        self.outlier: int | None = None
-        """A run that the last fit of a single output cannot account for."""
-        self.modes = np.ones((0, 1), bool)
-        """Which runs each mode of a single output is fitted to. The output is the least mode."""
-        self._models: tuple[Any, ...] = ()
-        self._of_the_mean = self.is_at_noise = False
-        """Whether noise is nearly all that the last fit still doubts."""
+    surrogate: Any
+    system: System = None
+    around_zero: bool = True
+    """Whether the limit state is g = 0."""
+    undefined: str | None = None
+    """What a run with no value means, which must be known beforehand under ``jit``."""
+    of_the_mean: bool = False
+    """Whether to predict the mean of a noisy response."""
 
-    def admit_noise(self) -> None:
-        """Estimate a nugget. A surrogate that would interpolate then learns the mean response."""
-        self._of_the_mean = not self._surrogate.noisy
-        self._surrogate, self._outputs = dataclasses.replace(self._surrogate, noisy=True), []
+    @classmethod
+    def of(cls, surrogate: Any, system: System, on_nan: str, is_noisy: bool) -> "Learner":
+        """If the runs are noisy, a surrogate that would interpolate learns the mean response."""
+        if not is_noisy or type(surrogate) is not AutomaticKriging:
+            return cls(surrogate, system, undefined=on_nan)
+        noisy = dataclasses.replace(surrogate, noisy=True, local_variance=False)
+        return cls(noisy, system, undefined=on_nan, of_the_mean=not surrogate.noisy)
 
     def check_gradients(self) -> None:
         """Refuse a surrogate that cannot take them."""
         if self.is_foreign:
             raise ValueError("a surrogate of your own takes no gradients: pass use_gradients=False")
-        check_differentiable(read_kernel(self._surrogate.kernel))
+        off_host(lambda: check_differentiable(read_kernel(self.surrogate.kernel)))
 
-    def add_mode(self, design: Design, own: np.ndarray) -> None:
-        """Fit the runs where ``own`` is true apart from the others, from now on."""
-        self.modes = np.column_stack([self._memberships(design) & ~own[:, None], own])
-        self._outputs = []
+    @property
+    def is_foreign(self) -> bool:
+        return type(self.surrogate) is not AutomaticKriging
 
-    def _memberships(self, design: Design) -> np.ndarray:
-        """A new run joins the mode that predicted it best, and any that predicted less."""
-        (known, count), rows = self.modes.shape, np.arange(capacity_for(design.size)) % design.size
-        if count == 1:
-            return np.ones((design.size, 1), bool)
-        if known == design.size:
-            return self.modes
-        at = design.u[rows], design.basic[rows], 0.0, Calibration()
-        means = np.column_stack([model.prediction(*at).mean for model in self._models])
-        misses = means[known : design.size] - design.value[known:, None]
-        return np.vstack([self.modes, misses <= np.abs(misses).min(axis=1, keepdims=True)])
-
-    def _fitter(self, surrogate: Any, typical: float | None, floor: float) -> Any:
+    def selection(self, inputs: Inputs, choices: Any = None) -> Any:
+        """What fits one output."""
         if self.is_foreign:
-            return _ForeignFits(surrogate, floor)
-        return ModelSelection(surrogate, self.inputs, typical if self._around_zero else None, floor)
+            return _ForeignSelection(self.surrogate)
+        return ModelSelection(choices or self.surrogate, inputs)
 
-    def fit(self, design: Design) -> LimitStateSurrogate:
-        """The surrogate of these runs, for use inside the analysis."""
-        width = design.components.shape[1]
-        apart = 1 < width <= (_MOST_FOREIGN if self.is_foreign else MOST_COMPONENTS)
-        system, values = (
-            (self._system, design.components) if apart else (None, design.value[:, None])
+    def fit(self, last: Learnt | None, inputs: Inputs, design: Design) -> Learnt:
+        """The surrogate of a padded design, for use inside the analysis."""
+        system, values, gradients = self.outputs_of(design)
+        table = xp.column_stack([fittable(y) for y in values.T])
+        outputs = self._fit_outputs(last, inputs, design, table, gradients)
+        models = tuple(
+            part.model.without_noise() if self.of_the_mean else part.model for part in outputs
         )
-        table, gradients = np.column_stack([_fittable(y) for y in values.T]), design.gradients
-        if gradients is not None and width > 1 and not apart:
-            governing = np.argmax(design.components == values, axis=1)
+        height = xp.where(xp.isfinite(table), xp.abs(table), 0.0).max()
+        is_scaled = system is not None and self.around_zero
+        surrogate = LimitStateSurrogate(
+            inputs=None,
+            _models=models,
+            _undefined={},
+            _height=height,
+            _runs=Runs(design.basic, xp.where(design.used[:, None], values, 0.0), design.used),
+            _system=system,
+            _physical=_any_physical(models),
+            _sizes=sizes_at_origin(inputs, models, height) if is_scaled else None,
+        )
+        left_out = jax.tree.map(
+            lambda *columns: combine(system, xp.column_stack(columns), xp),
+            *(part.left_out for part in outputs),
+        )
+        is_at_noise = xp.stack([xp.asarray(part.doubt) for part in outputs]).max() < _AT_NOISE
+        learnt = Learnt(outputs, last.classifiers if last else {}, surrogate, left_out, is_at_noise)
+        for meaning in self._unexplained_classes(design, surrogate):
+            learnt = self._with_classifier(learnt, inputs, design, meaning)
+        return learnt
+
+    def outputs_of(self, design: Design) -> tuple[System, Any, Any]:
+        """The system that combines the outputs, their values, and their gradients."""
+        width, gradients = design.components.shape[1], design.gradients
+        if 1 < width <= (_MOST_FOREIGN if self.is_foreign else MOST_COMPONENTS):
+            return self.system, design.components, gradients
+        if gradients is not None and width > 1:
+            governing = np.argmax(design.components == design.value[:, None], axis=1)
             gradients = gradients[np.arange(design.size), governing][:, None]
-        self.modes = self._memberships(design)
-        if self.modes.shape[1] > 1:
-            system, table = "series", np.where(self.modes, table, np.nan)
-        chosen = self._fit_outputs(design, table, gradients)
-        self._description = "; ".join(dict.fromkeys(part.description for part in chosen))
-        left_out = np.column_stack([part.left_out_z for part in chosen])
-        self.left_out_z = combine(system, np.where(self.modes, left_out, np.inf), np)
-        self.outlier = None if width else chosen[0].outlier
+        return None, design.value[:, None], gradients
 
-        extra = capacity_for(design.size) - design.size
-        basic, values = (np.pad(a, ((0, extra), (0, 0))) for a in (design.basic, values))
-        runs = Runs(basic, values, np.arange(len(basic)) < design.size)
-        self.is_at_noise = all(part.doubt < _AT_NOISE for part in chosen)
-        self._models = models = tuple(
-            part.model.without_noise() if self._of_the_mean else part.model for part in chosen
-        )
-        height = np.abs(table[np.isfinite(table)]).max()
-        sizes = self._sizes(height) if system is not None and self._around_zero else None
+    def _is_shared(self, count: int) -> bool:
+        return count > _MOST_SEPARATE and not self.is_foreign
 
-        def assemble(undefined: dict[str, Any]) -> LimitStateSurrogate:
-            physical = any(np.any(model.physical) for model in (*models, *undefined.values()))
-            fields = None, models, undefined, height, runs, system, physical
-            return LimitStateSurrogate(*fields, _sizes=sizes)
-
-        return assemble(self._classify_undefined(design, assemble({})))
-
-    def _sizes(self, otherwise: float) -> np.ndarray:
-        """How far from 0 the band of each component reaches at the origin."""
-        u = np.zeros((BATCH, self.inputs.dim))
-        at = u, self.inputs.basic_from_normal(u), 0.0, Calibration()
-        parts = jax.device_get([model.prediction(*at) for model in self._models])
-        sizes = np.hstack([np.maximum(-part.lower[0], part.upper[0]) for part in parts])
-        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, otherwise)
-
-    def _fit_outputs(self, design: Design, table: np.ndarray, gradients: Any) -> list[Chosen]:
+    def _fit_outputs(
+        self, last: Any, inputs: Inputs, design: Design, table: Any, gradients: Any
+    ) -> tuple[Any, ...]:
         """A model for each column of ``table``, or one for all."""
-        count = table.shape[1]
-        shared = count > _MOST_SEPARATE and not self.is_foreign
-        if not self._outputs:
-            # Later runs crowd near 0, and would draw the scales down with them.
-            scales = [_scales(y[np.isfinite(y)]) for y in table.T]
-            self._outputs = (
-                [SharedSelection(self._surrogate, self.inputs, np.array(scales)[:, 1])]
-                if shared
-                else [self._fitter(self._surrogate, *own) for own in scales]
-            )
-        if shared:
-            return [self._outputs[0].fit(design.u, design.basic, table, gradients)]
-        reused = count > 1 or not np.isfinite(design.value).all()
-        # The modes of one output all have its gradient.
-        slopes = [None] * count if gradients is None else itertools.cycle(gradients.swapaxes(0, 1))
-        columns = zip(self._outputs, table.T, slopes, strict=False)
-        return [_fitted(fitter, design, y, own, reused) for fitter, y, own in columns]
+        typical, floors = scales_of(table)
+        if self._is_shared(table.shape[1]):
+            shared = SharedSelection(self.surrogate, inputs)
+            start = shared.start(design, table, floors)
+            if last is not None:
+                start = _unless_blank(last.outputs[0], last.outputs[0].leading, start)
+            return (shared.fit(start, design, table, gradients),)
 
-    def _classify_undefined(self, design: Design, surrogate: LimitStateSurrogate) -> dict[str, Any]:
-        """A classifier for each kind of undefined run that the components do not account for.
+        selection = self.selection(inputs)
+        columns = []
+        for i, y in enumerate(table.T):
+            start = selection.start(typical[i] if self.around_zero else None, floors[i])
+            if last is not None:
+                start = _unless_blank(last.outputs[i], last.outputs[i], start)
+            columns.append((start, y, None if gradients is None else gradients[:, i]))
+        return map_alike(lambda own: selection.fit(own[0], design, *own[1:]), columns)
+
+    def _unexplained_classes(self, design: Design, surrogate: LimitStateSurrogate) -> list[str]:
+        """The kinds of undefined run that the outputs do not account for.
 
         They do if they are sure of its class, and a run with a value lies between it and the limit
         state. With no such run, the class may change anywhere short of it.
         """
-        if np.isfinite(design.value).all():
-            return {}
-        rows = np.arange(capacity_for(design.size)) % design.size
-        at = prediction_at(surrogate, design.u[rows], design.basic[rows], 0.0, Calibration())
-        z, mean = (np.asarray(field)[: design.size] for field in (at.z, at.mean))
-        found = {}
-        for meaning, sign in (("fail", -1.0), ("safe", 1.0)):
+        if not is_on_host():
+            return [self.undefined] if self.undefined in _SIGNS else []
+        if not np.isinf(design.value).any():
+            return []
+        at = outside(prediction_at, surrogate, design.u, design.basic, 0.0, Calibration())
+        found = []
+        for meaning, sign in _SIGNS.items():
             undefined = design.value == sign * np.inf
             alike = (sign * design.value >= 0) & ~undefined
-            nearest = np.min(sign * mean, where=alike, initial=np.inf)
-            if np.any(undefined & ((sign * z < SURE) | (sign * mean < nearest))):
-                labels = np.where(undefined, sign, -sign)
-                chosen = _fitted(self._classifier(meaning), design, labels, None, True)
-                govern = np.minimum if meaning == "fail" else np.maximum
-                found[meaning] = chosen.model
-                self.left_out_z = govern(self.left_out_z, chosen.left_out_z)
+            nearest = np.min(sign * at.mean, where=alike, initial=np.inf)
+            if np.any(undefined & ((sign * at.z < SURE) | (sign * at.mean < nearest))):
+                found.append(meaning)
         return found
 
-    def _classifier(self, meaning: str) -> Any:
-        if meaning not in self._classifiers:
-            # Labels jump, and a kernel chosen for a smooth g would ring between them.
-            plain = AutomaticKriging(trend="constant", warp=False, rotate=False, max_affine=None)
-            surrogate = self._surrogate if self.is_foreign else plain
-            self._classifiers[meaning] = self._fitter(surrogate, None, 0.0)
-        return self._classifiers[meaning]
+    def _with_classifier(
+        self, learnt: Learnt, inputs: Inputs, design: Design, meaning: str
+    ) -> Learnt:
+        selection, sign = self.selection(inputs, _OF_LABELS), _SIGNS[meaning]
+        labels = xp.where(design.value == sign * xp.inf, sign, -sign)
+        last = learnt.classifiers.get(meaning, selection.start(None, 0.0))
+        chosen = selection.fit(last, design, xp.where(design.used, labels, xp.nan))
+        undefined = learnt.surrogate._undefined | {meaning: chosen.model}
+        physical = _any_physical([*learnt.surrogate._models, *undefined.values()])
+        govern = xp.minimum if meaning == "fail" else xp.maximum
+        return learnt._replace(
+            classifiers=learnt.classifiers | {meaning: chosen},
+            surrogate=dataclasses.replace(
+                learnt.surrogate, _undefined=undefined, _physical=physical
+            ),
+            left_out=learnt.left_out._replace(z=govern(learnt.left_out.z, chosen.left_out.z)),
+        )
 
-    def finished(self, surrogate: LimitStateSurrogate) -> LimitStateSurrogate:
+    def finished(self, learnt: Learnt, inputs: Inputs) -> LimitStateSurrogate:
         """The last fit, in a form that can leave its analysis."""
+        is_shared = self._is_shared(learnt.surrogate._runs.y.shape[1])
+        fitter = SharedSelection(self.surrogate, inputs) if is_shared else self.selection(inputs)
+        count = is_on_host() and sum(int(mode.output >= 0) for mode in learnt.surrogate._modes)
+        hidden = f"; and {count} hidden mode{'s' * (count > 1)}" if count else ""
         return dataclasses.replace(
-            surrogate,
-            inputs=self.inputs,
-            _models=tuple(map(_kept, surrogate._models)),
-            _source=None if self.is_foreign else self._surrogate,
-            _description=self._description,
-            _recognised=self.recognised,
+            jax.device_put(learnt.surrogate),
+            inputs=inputs,
+            _source=None if self.is_foreign else self.surrogate,
+            _description="; ".join(dict.fromkeys(map(fitter.describe, learnt.outputs))) + hidden,
         )
 
 
-def _fitted(fitter: Any, design: Design, y: np.ndarray, gradients: Any, reused: bool) -> Chosen:
-    chosen = fitter.fit(design.u, design.basic, y, gradients)
-    return chosen._replace(model=_kept(chosen.model)) if reused else chosen
+def _unless_blank(last: Any, chosen: Chosen, start: Any) -> Any:
+    """The last state. Under ``jit`` the first is blank, and takes its scales from ``start``.
+
+    They are kept from then on, since later runs crowd near 0 and would draw them down.
+    """
+    if is_on_host():
+        return last
+    scales = (name for name in ("typical", "floor", "leader", "floors") if name in start._fields)
+    return last._replace(
+        **{
+            name: xp.where(chosen.reviewed_at > 0, getattr(last, name), getattr(start, name))
+            for name in scales
+            if getattr(start, name) is not None
+        }
+    )
 
 
-def _kept(model: Any) -> Any:
-    """A model that the next fit of the user's surrogate cannot change."""
-    if isinstance(model, Foreign):
-        return dataclasses.replace(model, predictor=copy.deepcopy(model.predictor))
-    return model
+def _any_physical(models: Any) -> bool:
+    return not is_on_host() or any(bool(np.any(model.physical)) for model in models)
 
 
-def _scales(y: np.ndarray) -> tuple[float, float]:
-    """The size of the smaller values, and a deviation that is negligible beside it."""
-    typical = float(np.quantile(np.abs(y[y != 0]), 0.15))
-    return typical, 1e-5 * min(typical, float(y.std()) or np.inf)
+def sizes_at_origin(inputs: Inputs, models: tuple[Any, ...], otherwise: Any) -> Any:
+    """How far from 0 the band of each component reaches at the origin."""
+    u = np.zeros((BATCH, inputs.dim))
+    x = outside(inputs.basic_from_normal, u)
+    parts = [outside(model.prediction, u, x, 0.0, Calibration()) for model in models]
+    sizes = xp.hstack([xp.maximum(-part.lower[0], part.upper[0]) for part in parts])
+    return xp.where(xp.isfinite(sizes) & (sizes > 0), sizes, otherwise)
 
 
-def _fittable(y: np.ndarray) -> np.ndarray:
+def scales_of(table: Any) -> tuple[Any, Any]:
+    """For each column, the size of the smaller values and a deviation negligible beside it."""
+    values = xp.where(xp.isfinite(table), table, xp.nan)
+    typical = xp.nanquantile(xp.where(values == 0, xp.nan, xp.abs(values)), 0.15, axis=0)
+    spread = xp.nanstd(values, axis=0)
+    return typical, 1e-5 * xp.where(spread > 0, xp.minimum(typical, spread), typical)
+
+
+def fittable(y: Any) -> Any:
     """The values to fit: as they are, unless too few are finite or several are exactly 0."""
-    finite = np.isfinite(y)
-    size = np.abs(y[finite]).mean() if np.any(y[finite] != 0) else 1.0
-    if finite.sum() < min(SPARE_RUNS, len(y)):
-        y = np.where(finite, y, np.sign(y) * size)
+    finite = xp.isfinite(y)
+    total = xp.where(finite, xp.abs(y), 0.0).sum()
+    size = xp.where(total > 0, total / finite.sum(), 1.0)
+    too_few = finite.sum() < xp.minimum(SPARE_RUNS, (~xp.isnan(y)).sum())
+    y = xp.where(too_few & ~finite, xp.sign(y) * size, y)
     # A g that rests at 0 has failed there, which a fit through 0 would leave in doubt.
-    return np.where(y == 0, -size / 4, y) if np.sum(y == 0) > 1 else y
+    return xp.where((y == 0) & (xp.sum(y == 0) > 1), -size / 4, y)

@@ -1,8 +1,7 @@
-"""The likelihood of a kriging model, profiled over its trend and variance, and its maximum."""
+"""The likelihood of a kriging model, profiled over its trend and variance."""
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from jaxrel.runtime.compiling import compiled
 from jaxrel.surrogates.kernels import Kernel, Sites, covariance, is_value
 
 # In deviations of the runs. Outside this range the likelihood is flat, and a search would wander.
 _LOG_LENGTH_RANGE = (math.log(0.02), math.log(1e3))
-# In log length scale: a longer step tends to land where the matrix has no Cholesky factor.
-_LONGEST_STEP = 1.5
 # A weak prior on a ridge's weights, which only keeps its length scale from collapsing.
 _RIDGE_PRECISION = 0.1
 
@@ -52,6 +48,8 @@ class Criterion(NamedTuple):
     """The precision of a prior that draws the log length scales toward their mean."""
     tolerance: Any = 1e-4
     """The search ends when a step promises less than this, in −2 log likelihood."""
+    by_scoring: bool = False
+    """Whether it takes Newton's steps, which ridges need. This alone is part of the program."""
 
 
 class Solution(NamedTuple):
@@ -159,90 +157,30 @@ def solve_whitened(whitener: jax.Array, data: Data, restricted: Any) -> Solution
     return Solution(whitener, q, r, whitened, residual, variance, deviance)
 
 
-def _deviance(kernel: Kernel, hyper: jax.Array, data: Data, criterion: Criterion) -> jax.Array:
+def deviance(
+    kernel: Kernel, hyper: jax.Array, data: Data, criterion: Criterion
+) -> tuple[jax.Array, Solution]:
+    """−2 log likelihood, which can be differentiated in ``hyper``; and the solution there."""
     matrix = correlation_matrix(kernel, hyper, nugget_of(hyper, criterion), data)
     fixed = jax.lax.stop_gradient(matrix)
     s = solve(fixed, data, criterion.restricted)
     if data.noise is not None:
         variance = data.variance_for(nugget_of(hyper, criterion))
         ratio = s.variance / variance
-        deviance = s.deviance + data.used.sum() * (ratio - 1 - jnp.log(ratio))
-        s = s._replace(variance=jax.lax.stop_gradient(variance), deviance=deviance)
+        profiled = s.deviance + data.used.sum() * (ratio - 1 - jnp.log(ratio))
+        s = s._replace(variance=jax.lax.stop_gradient(variance), deviance=profiled)
     # The derivative in the matrix is known, which spares differentiating the factorisations;
     # autodiff carries it on through the kernel.
     spent = s.whitener.T @ jnp.column_stack(
         [criterion.restricted * s.q, s.residual / jnp.sqrt(s.variance)]
     )
     slope = s.whitener.T @ s.whitener - spent @ spent.T
-    return s.deviance + jnp.sum(slope * (matrix - fixed))
+    return s.deviance + jnp.sum(slope * (matrix - fixed)), s
 
 
-def _penalty(hyper: jax.Array, dim: int, criterion: Criterion) -> jax.Array:
+def penalty(hyper: jax.Array, dim: int, criterion: Criterion) -> jax.Array:
+    """−2 log prior."""
     lengths, ridges = hyper[:dim], hyper[dim:-1]
     outside = jnp.append(lengths - jnp.clip(lengths, *_LOG_LENGTH_RANGE), jnp.maximum(hyper[-1], 0))
     pooled = criterion.pooling * jnp.sum((lengths - lengths.mean()) ** 2)
     return 50 * outside @ outside + pooled + _RIDGE_PRECISION * ridges @ ridges
-
-
-@compiled
-def maximise(
-    kernel: Kernel, data: Data, criterion: Criterion, starts: jax.Array, budgets: jax.Array
-) -> jax.Array:
-    """The best hyperparameters: each start gets its budget of steps, and the best one more."""
-
-    def objective(hyper: jax.Array) -> jax.Array:
-        penalty = _penalty(hyper, data.points.shape[1], criterion)
-        return _deviance(kernel, hyper, data, criterion) + penalty
-
-    descend = functools.partial(_descend, jax.value_and_grad(objective), criterion.tolerance)
-
-    def attempt(index: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        start = jnp.where(index < len(starts), starts[index], best[0])
-        hyper, value = descend(start, budgets[index])
-        return jnp.where(value < best[1], hyper, best[0]), jnp.fmin(value, best[1])
-
-    return jax.lax.fori_loop(0, len(budgets), attempt, (starts[0], jnp.array(jnp.inf)))[0]
-
-
-class _Descent(NamedTuple):
-    point: jax.Array
-    value: jax.Array
-    step: jax.Array
-    gain: jax.Array
-    """The fall in value that the gradient predicts for ``step``."""
-    memory: Any
-    trials: jax.Array
-
-
-def _descend(
-    value_and_grad: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
-    tolerance: jax.Array,
-    start: jax.Array,
-    budget: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """L-BFGS with backtracking, in one loop so that the objective is compiled once."""
-    import optax
-
-    lbfgs = optax.scale_by_lbfgs(memory_size=8)
-    blank = lbfgs.init(start)
-
-    def iterate(state: _Descent) -> _Descent:
-        trial = state.point + state.step
-        value, gradient = value_and_grad(trial)
-        ascent, memory = lbfgs.update(gradient, state.memory, trial)
-        sound = ascent @ gradient > 0
-        ascent = jnp.where(sound, ascent, gradient)
-        memory = optax.tree.where(sound, memory, blank)
-        step = -ascent / jnp.maximum(1, abs(ascent).max() / _LONGEST_STEP)
-        forward = _Descent(trial, value, step, -step @ gradient, memory, state.trials)
-        back = state._replace(step=state.step / 4, gain=state.gain / 4)
-        improved = (value <= state.value - 1e-4 * state.gain) | (state.trials == 0)
-        accepted = improved & jnp.isfinite(value + gradient.sum())
-        return optax.tree.where(accepted, forward, back)._replace(trials=state.trials + 1)
-
-    def unfinished(state: _Descent) -> jax.Array:
-        return (state.trials < budget) & ((state.trials == 0) | (state.gain > tolerance))
-
-    zero = jnp.zeros((), start.dtype)
-    first = _Descent(start, zero + jnp.inf, 0 * start, zero, blank, jnp.zeros((), int))
-    return jax.lax.while_loop(unfinished, iterate, first)[:2]

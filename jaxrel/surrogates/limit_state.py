@@ -16,6 +16,7 @@ from jaxrel.runtime.compiling import compiled
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.base import Calibration, FittedSurrogate, Prediction, banded
 from jaxrel.surrogates.max_affine import Planes
+from jaxrel.surrogates.modes import Mode
 from jaxrel.surrogates.process import Process, Runs
 from jaxrel.surrogates.warps import Warp
 
@@ -31,6 +32,8 @@ class Regression(NamedTuple):
     warp: Warp
     floor: Any
     """The least deviation. Where a fit is exact, it ranks points by distance, not by rounding."""
+    local: Any = None
+    """A `LocalErrors`, which scales the variance."""
 
     def without_noise(self) -> "Regression":
         """The model of the mean response."""
@@ -45,6 +48,8 @@ class Regression(NamedTuple):
         if isinstance(model, Process):
             mean, variance = model(features, self.rows)
             variance += model.nugget * model.variance
+            if self.local is not None:
+                variance *= self.local.factor(model.squared_distances(features))
         else:
             mean, variance = model(features)
         return banded(mean, variance + self.floor**2, threshold, calibration, self.warp)
@@ -79,7 +84,7 @@ class Foreign:
 
 
 class LimitStateSurrogate(FittedSurrogate):
-    """One model for each component or hidden mode, or one for all the components of a large system.
+    """One model for each component and hidden mode, or one for all the components of a large system.
 
     A model leaves out runs with no finite value. Where the components cannot account for such runs,
     a classifier learns where they lie from labels of ±1.
@@ -103,6 +108,7 @@ class LimitStateSurrogate(FittedSurrogate):
     """Whether its components were found in a formula, whose user knows only their combination."""
     _sizes: Any = None
     """Of each component at the origin. Over its own, a steep one is not masked by a gentle one."""
+    _modes: tuple[Mode, ...] = ()
 
     @property
     def x(self) -> Any:
@@ -164,7 +170,9 @@ class LimitStateSurrogate(FittedSurrogate):
         if count != self._runs.y.shape[1]:
             return None
         u, x = _coordinates(self, inputs, u)
-        return [model.prediction(u, x, 0.0, Calibration()).mean for model in self._models]
+        at = u, x, 0.0, Calibration()
+        parts = [model.prediction(*at) for model in self._models]
+        return [_outputs(parts, _of_modes(self, *at), self._sizes).mean]
 
     def __repr__(self) -> str:
         runs = "" if options.is_traced(self._runs) else f", {len(self.y)} runs"
@@ -185,22 +193,44 @@ def prediction_at(
 ) -> Prediction:
     """The prediction at points that are given in both its spaces."""
     parts = [model.prediction(u, x, threshold, calibration) for model in surrogate._models]
-    if surrogate._system is None and not surrogate._undefined:
+    if surrogate._system is None and not (surrogate._undefined or surrogate._modes):
         return parts[0]
     labels = {
         meaning: model.prediction(u, x, 0.0, Calibration())
         for meaning, model in surrogate._undefined.items()
     }
-    return _combined(surrogate._system, parts, labels, surrogate._height, surrogate._sizes)
+    modes = _of_modes(surrogate, u, x, threshold, calibration)
+    scales = surrogate._height, surrogate._sizes
+    return _combined(surrogate._system, parts, modes, labels, *scales)
+
+
+def _of_modes(surrogate: LimitStateSurrogate, *at: Any) -> list[tuple[Any, Prediction]]:
+    return [(mode.output, mode.prediction(*at)) for mode in surrogate._modes]
+
+
+@compiled
+def _outputs(parts: list[Prediction], modes: list[tuple[Any, Prediction]], sizes: Any) -> Prediction:
+    """With a column for each output. With ``sizes``, each level is about 1 at the origin."""
+    each = jax.tree.map(lambda *columns: jnp.column_stack(columns), *parts)
+    each = each if sizes is None else each._replace(level=each.level / sizes)
+    for output, mode in modes:
+        is_lowered = jnp.arange(each.z.shape[1]) == output
+        lowered = (jnp.where(is_lowered, field[:, None], jnp.inf) for field in mode)
+        each = Prediction._make(map(jnp.minimum, each, lowered))
+    return each
 
 
 @compiled
 def _combined(
-    system: System, parts: list[Prediction], labels: dict[str, Prediction], height: Any, sizes: Any
+    system: System,
+    parts: list[Prediction],
+    modes: list[tuple[Any, Prediction]],
+    labels: dict[str, Prediction],
+    height: Any,
+    sizes: Any,
 ) -> Prediction:
-    each = jax.tree.map(lambda *columns: jnp.column_stack(columns), *parts)
-    each = each if sizes is None else each._replace(level=each.level / sizes * height)
-    whole = jax.tree.map(lambda columns: combine(system, columns), each)
+    whole = jax.tree.map(lambda columns: combine(system, columns), _outputs(parts, modes, sizes))
+    whole = whole if sizes is None else whole._replace(level=whole.level * height)
     for meaning, label in labels.items():
         scaled = jax.tree.map(lambda field: height * field, label)._replace(z=label.z)
         whole = jax.tree.map(jnp.minimum if meaning == "fail" else jnp.maximum, whole, scaled)

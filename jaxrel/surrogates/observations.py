@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrel.inputs import Inputs
 from jaxrel.runtime.compiling import compiled_quickly
+from jaxrel.runtime.namespace import outside, xp
 from jaxrel.surrogates import process
 from jaxrel.surrogates.active_subspace import principal_directions
 from jaxrel.surrogates.process import Runs
@@ -26,7 +27,7 @@ _GOLDEN = 0.6180339887
 
 def capacity_for(n_rows: int) -> int:
     """Designs are padded to 96, 192, 384, ... rows, and compile only at those sizes."""
-    return 96 * 2 ** ((n_rows - 1) // 96).bit_length()
+    return 96 * 2 ** int((n_rows - 1) // 96).bit_length()
 
 
 def directions_within(rows: int, n_runs: int, dim: int) -> int:
@@ -41,7 +42,7 @@ def slope_rows(n_runs: int, dim: int, directions: int) -> tuple[np.ndarray, np.n
 
 
 class Observations(NamedTuple):
-    """One entry a row, on the host."""
+    """One entry a row. Rows that only pad the arrays have NaN for ``y``."""
 
     run: np.ndarray
     u: np.ndarray
@@ -56,33 +57,37 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Inputs, u: Any, x: Any, y: Any, gradients: Any) -> "Observations":
-        """From runs. ``gradients`` are in u, and not finite where a run has none; or None."""
-        (n, dim), none = u.shape, np.full(len(y), np.nan)
+        """From padded runs. ``gradients`` are in u and on the host, NaN where unknown; or None."""
+        y = xp.where(xp.isfinite(y), y, xp.nan)
         known: Any = (
             [] if gradients is None else np.flatnonzero(np.isfinite(y + gradients.sum(axis=1)))
         )
         if not len(known):
-            return cls(np.arange(n), u, x, y, none)
+            return cls(np.arange(len(y)), u, x, y, np.full(len(y), np.nan))
+        n, dim = np.flatnonzero(np.isfinite(y))[-1] + 1, u.shape[1]
         easy, most = (
             directions_within(rows - n + len(known), len(known), dim)
             for rows in (_EASY_ROWS, _MOST_ROWS)
         )
         which, column = slope_rows(len(known), dim, min(most, max(easy, _FEW_DIRECTIONS)))
         run = np.append(np.arange(n), known[which])
-        du = np.vstack([0 * u, principal_directions(gradients[known]).T[column]])
-        slopes = np.append(none, np.sum(gradients[run[n:]] * du[n:], axis=1))
-        padded = (np.pad(a, ((0, capacity_for(len(run)) - len(run)), (0, 0))) for a in (u[run], du))
-        dx = np.asarray(_carried(inputs, *padded))[: len(run)]
-        return cls(run, u[run], x[run], y[run], slopes, du, dx)
+        along = principal_directions(gradients[known]).T[column]
+        spare = capacity_for(len(run)) - len(run)
+        du = np.pad(along, ((n, spare), (0, 0)))
+        slopes = np.sum(gradients[run[n:]] * along, axis=1)
+        slopes = np.pad(slopes, (n, spare), constant_values=np.nan)
+        y, run = np.pad(y[run], (0, spare), constant_values=np.nan), np.pad(run, (0, spare))
+        return cls(run, u[run], x[run], y, slopes, du, outside(_carried, inputs, u[run], du))
 
     def runs(self, space: Any, warp: Warp) -> Runs:
         """As a fit takes them, in the variables that are physical where ``space`` says."""
         y, directions = warp.of(self.y, self.slopes), None
+        used = xp.isfinite(y) & xp.isfinite(self.y)
         if self.du is not None:
             # A transform that is flat here leaves no direction to take a derivative along.
             directions = np.nan_to_num(np.where(space, self.dx, self.du), posinf=0, neginf=0)
-            y = np.where(np.isnan(self.slopes) | directions.any(axis=1), y, np.nan)
-        return process.pad(np.where(space, self.x, self.u), y, capacity_for(len(y)), directions)
+            used &= np.isnan(self.slopes) | directions.any(axis=1)
+        return Runs(xp.where(space, self.x, self.u), xp.where(used, y, 0.0), used, directions)
 
     def left_out(self, fitted: process.Process) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Runs, with the error and precision of each one's value when all its rows are left out.
@@ -100,10 +105,10 @@ class Observations(NamedTuple):
             errors[i], variances[i] = covariances @ weights[own], abs(covariances[0])
         return runs, errors, 1 / variances
 
-    def sample(self, size: int) -> np.ndarray | None:
+    def sample(self, size: int) -> Any:
         """The rows of runs from all through the design, if there are more rows than ``size``."""
-        rank = np.where(np.isfinite(self.y), self.run * _GOLDEN % 1, 1.0)
-        return np.argsort(rank, kind="stable")[:size] if len(rank) > size else None
+        rank = xp.where(xp.isfinite(self.y), self.run * _GOLDEN % 1, 1.0)
+        return xp.argsort(rank, stable=True)[:size] if len(rank) > size else None
 
 
 @compiled_quickly

@@ -10,14 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax.scipy.linalg import solve_triangular
 
 from jaxrel import options
 from jaxrel.errors import PrecisionWarning, warn
 from jaxrel.runtime.compiling import compiled_quickly, recipe
 from jaxrel.surrogates import likelihood
-from jaxrel.surrogates.kernels import Kernel, Sites, covariance, is_value
+from jaxrel.surrogates.hyperparameters import maximise
+from jaxrel.surrogates.kernels import Kernel, Sites, covariance, is_value, squared_distances
 from jaxrel.surrogates.likelihood import Criterion, Data
 
 MOST_RUNS = 8192
@@ -109,42 +109,51 @@ class Process(eqx.Module):
         shape = (len(x), *self.variance.shape)
         return mean.reshape(shape), (share[:, None] * self.variance).reshape(shape)
 
-    def for_outputs(self, table: np.ndarray) -> tuple["Process", LeaveOneOut]:
-        """The process of each column of ``table``, with these length scales, on the host.
+    def squared_distances(self, x: jax.Array) -> jax.Array:
+        """From each row of ``x`` to each run, in length scales."""
+        scaled = likelihood.scaled(self.hyper, (x - self.centre) / self.spread)
+        return squared_distances(scaled, self.sites.points)
+
+    @compiled_quickly
+    def for_outputs(self, table: jax.Array) -> tuple["Process", LeaveOneOut]:
+        """The process of each column of ``table``, with these length scales.
 
         Gu and Berger, "Parallel partial Gaussian process emulation for computer models with
         massive output".
         """
-        whitener, trend = np.asarray(self.whitener), np.asarray(self.weights)[:, 1:]
-        to_terms, used = np.asarray(self.trend_weights)[:, 1:], np.diag(whitener) != 0
+        whitener, trend, to_terms = self.whitener, self.weights[:, 1:], self.trend_weights[:, 1:]
+        used = jnp.diag(whitener) != 0
         values = used if self.sites.directions is None else used & is_value(self.sites.directions)
-        values = np.asarray(values)[:, None]
-        level = table.mean(axis=0, where=values)
-        whitened = whitener.T @ np.where(used[:, None], table - level * values, 0)
-        q = scipy.linalg.solve_triangular(whitener + np.diag(~used), -trend)
-        residual = whitened - q @ (shares := q.T @ whitened)
-        coefficients, alphas = to_terms @ shares, whitener @ residual
-        coefficients[0] += level
-        variance = np.sum(residual**2, axis=0) / max(used.sum() - trend.any(axis=0).sum(), 1)
-        diagonal = np.sum(whitener**2, axis=1) + ~used
-        precision = np.maximum(diagonal - np.sum(trend**2, axis=1), 1e-12 * diagonal)[:, None]
-        parts = {"weights": (alphas, trend), "trend_weights": (coefficients, to_terms)}
-        fields = {name: np.hstack(part) for name, part in parts.items()} | {"variance": variance}
-        process = dataclasses.replace(self, **jax.device_put(fields))
+        level = table.mean(axis=0, where=values[:, None])
+        whitened = whitener.T @ jnp.where(used[:, None], table - level * values[:, None], 0)
+        q = solve_triangular(whitener + jnp.diag(~used), -trend)
+        shares = q.T @ whitened
+        residual = whitened - q @ shares
+        coefficients, alphas = (to_terms @ shares).at[0].add(level), whitener @ residual
+        dof = jnp.maximum(used.sum() - trend.any(axis=0).sum(), 1)
+        variance = jnp.sum(residual**2, axis=0) / dof
+        diagonal = jnp.sum(whitener**2, axis=1) + ~used
+        precision = jnp.maximum(diagonal - jnp.sum(trend**2, axis=1), 1e-12 * diagonal)[:, None]
+        process = dataclasses.replace(
+            self,
+            weights=jnp.hstack([alphas, trend]),
+            trend_weights=jnp.hstack([coefficients, to_terms]),
+            variance=variance,
+        )
         return process, LeaveOneOut(table - alphas / precision, variance / precision)
 
-    def residual_precision(self) -> np.ndarray:
+    def residual_precision(self) -> Any:
         """The P for which yᵀPy is the squared norm of what the trend leaves, once whitened."""
-        whitener, trend = np.asarray(self.whitener), np.asarray(self.weights)[:, 1:]
-        return whitener @ whitener.T - trend @ trend.T
+        trend = self.weights[:, 1:]
+        return self.whitener @ self.whitener.T - trend @ trend.T
 
 
 class Fit(NamedTuple):
     """A process that uses the first ``terms`` of its trend, with its leave-one-out loss."""
 
     process: Process
-    terms: int
-    loss: float
+    terms: Any
+    loss: Any
 
 
 def least_nugget() -> float:
@@ -174,16 +183,14 @@ def pad(x: Any, y: Any, rows: int, directions: Any = None) -> Runs:
     return Runs(x, xp.pad(y, (0, extra)), xp.pad(used, (0, extra)), along)
 
 
-def cold_search(dim: int, steps: int, known: Any = None, ridges: int = 0) -> Search:
-    """Starts from short to long length scales, the first replaced by ``known`` if there is one.
+def cold_search(dim: int, steps: int, ridges: int = 0) -> Search:
+    """Starts from short to long length scales.
 
-    Their ``ridges`` are zero, where the likelihood is level, so only those of ``known`` can move.
+    Their ``ridges`` are zero, where the likelihood is level, so those do not move.
     """
     starts = np.zeros((len(_LENGTH_STARTS), dim * (1 + ridges) + 1))
     starts[:, :dim] = np.log(math.sqrt(dim) * np.array(_LENGTH_STARTS))[:, None]
     starts[:, -1] = np.log(_NUGGET_STARTS)
-    if known is not None:
-        starts[0] = known
     budgets = np.array([max(steps // 30, 4)] * len(starts) + [steps])
     return Search(starts.astype(jnp.result_type(float)), budgets)
 
@@ -191,7 +198,8 @@ def cold_search(dim: int, steps: int, known: Any = None, ridges: int = 0) -> Sea
 def warm_search(known: Any, steps: int) -> Search:
     """One start, at hyperparameters that fitted nearly the same runs."""
     n_starts = len(_LENGTH_STARTS)
-    return Search(np.tile(np.asarray(known), (n_starts, 1)), np.array([steps] + [0] * n_starts))
+    xp: Any = jnp if options.is_traced(known) else np
+    return Search(xp.tile(xp.asarray(known), (n_starts, 1)), np.array([steps] + [0] * n_starts))
 
 
 def left_out_loss(errors: Any, precisions: Any, used: Any) -> Any:
@@ -229,7 +237,7 @@ def train(
     the trend's terms.
     """
     tuning, data, units = _standardised(trend, terms, runs, search.rows)
-    hyper = likelihood.maximise(kernel, tuning, criterion, search.starts, search.budgets)
+    hyper = maximise(kernel, tuning, criterion, search.starts, search.budgets)
     return _condition(kernel, trend, terms, runs, data, units, criterion, hyper)
 
 

@@ -1,49 +1,88 @@
 """Kriging of many components at the cost of one: they share their length scales."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrel.inputs import Inputs
-from jaxrel.surrogates.automatic import AutomaticKriging, Chosen, ModelSelection
+from jaxrel.runtime.namespace import outside, xp
+from jaxrel.surrogates.automatic import AutomaticKriging
+from jaxrel.surrogates.design import Design
+from jaxrel.surrogates.observations import Observations
+from jaxrel.surrogates.process import Process
+from jaxrel.surrogates.selection import Chosen, ModelSelection, left_out_of
+from jaxrel.surrogates.warps import IDENTITY
 
 # The length scales must suit components that depend on different variables, so they stay alike.
 _POOLING = 30.0
 
 
+class Shared(NamedTuple):
+    """The model of all components, and what its next fit needs to know."""
+
+    leader: Any
+    """The component that chooses the model."""
+    floors: Any
+    leading: Chosen
+    model: Any = None
+    left_out: Any = None
+    doubt: Any = np.inf
+
+    def to_be_reviewed(self) -> "Shared":
+        return self._replace(leading=self.leading.to_be_reviewed())
+
+
 class SharedSelection:
     """One component chooses the model. Each has its own trend and variance in it."""
 
-    def __init__(self, choices: AutomaticKriging, inputs: Inputs, floors: np.ndarray) -> None:
-        plain: Any = {"warp": False, "rotate": False, "max_affine": None, "pooling": _POOLING}
-        self._selection = ModelSelection(dataclasses.replace(choices, **plain), inputs, None, 0.0)
-        self._floors, self._leader = floors, -1
+    def __init__(self, choices: AutomaticKriging, inputs: Inputs) -> None:
+        plain = dataclasses.replace(
+            choices,
+            warp=False,
+            rotate=False,
+            max_affine=None,
+            pooling=_POOLING,
+            local_variance=False,
+        )
+        self._selection, self._inputs = ModelSelection(plain, inputs), inputs
 
-    def fit(self, u: np.ndarray, x: np.ndarray, table: np.ndarray, gradients: Any) -> Chosen:
+    def start(self, design: Design, table: Any, floors: Any) -> Shared:
+        """The state before any fit."""
+        return Shared(_least_flat(design.u, table), floors, self._selection.start(None, 0.0))
+
+    def fit(self, last: Shared, design: Design, table: Any, gradients: Any) -> Shared:
         """The model of each column of ``table``, from the runs at which all are finite."""
-        whole = np.isfinite(table).all(axis=1)
-        if self._leader < 0:
-            self._leader = _least_flat(u[whole], table[whole])
-        leading = None
+        is_whole = xp.isfinite(table).all(axis=1)
+        y, own = xp.where(is_whole, table[:, last.leader], xp.nan), None
+        observed = xp.where(is_whole[:, None], table, 0.0)
         if gradients is not None:
-            known = np.isfinite(gradients).all(axis=(1, 2))
-            leading = np.where(known[:, None], gradients[:, self._leader], np.nan)
-        chosen = self._selection.fit(u, x, np.where(whole, table[:, self._leader], np.nan), leading)
+            is_known = np.isfinite(gradients).all(axis=(1, 2))
+            own = np.where(is_known[:, None], gradients[:, last.leader], np.nan)
+            rows = Observations.of(self._inputs, design.u, design.basic, y, own)
+            if rows.du is not None:
+                slopes = np.einsum("rcv,rv->rc", gradients[rows.run], rows.du)
+                observed = np.where(np.isnan(rows.slopes)[:, None], observed[rows.run], slopes)
+        leading = self._selection.fit(last.leading, design, y, own)
+        process, left_out = outside(Process.for_outputs, leading.model.model, observed)
+        return last._replace(
+            leading=leading,
+            model=leading.model._replace(model=process, floor=last.floors),
+            left_out=left_out_of(left_out, IDENTITY, last.floors, design.size),
+        )
 
-        rows, regression = self._selection.rows, chosen.model
-        padded = np.zeros((len(regression.model.weights), table.shape[1]), table.dtype)
-        padded[: len(u)] = np.where(whole[:, None], table, 0)
-        for row in range(len(u), len(rows.run)):
-            padded[row] = gradients[rows.run[row]] @ rows.du[row]
-        process, (mean, variance) = regression.model.for_outputs(padded)
-        z = (mean / np.sqrt(variance + self._floors**2))[: len(u)]
-        words = f"{chosen.description}, shared by {table.shape[1]} components"
-        return Chosen(regression._replace(model=process, floor=self._floors), z, words)
+    def describe(self, shared: Shared) -> str:
+        """The model in words."""
+        words = self._selection.describe(shared.leading)
+        return f"{words}, shared by {len(shared.floors)} components"
 
 
-def _least_flat(u: np.ndarray, table: np.ndarray) -> int:
+def _least_flat(u: Any, table: Any) -> Any:
     """The column that a plane misses by most, beside the size of its values."""
-    rows = np.column_stack([np.ones(len(u)), u[:, : max(len(u) - 3, 0)]])
-    misses = table - rows @ np.linalg.lstsq(rows, table)[0]
-    return int(np.argmax(np.linalg.norm(misses, axis=0) / np.linalg.norm(table, axis=0)))
+    is_whole = xp.isfinite(table).all(axis=1, keepdims=True)
+    table = xp.where(is_whole, table, 0.0)
+    # A plane through too few runs would miss none.
+    has_room = xp.arange(u.shape[1]) < is_whole.sum() - 3
+    basis = xp.hstack([is_whole, u * is_whole * has_room])
+    misses = table - basis @ xp.linalg.lstsq(basis, table)[0]
+    return xp.argmax(xp.linalg.norm(misses, axis=0) / xp.linalg.norm(table, axis=0))

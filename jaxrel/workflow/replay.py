@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxrel.active.refinement import CHECKPOINTS
+from jaxrel.active.driver import CHECKPOINTS
 from jaxrel.model.store.variables import Variables
 from jaxrel.runtime.disk_cache import name_for
 from jaxrel.workflow import archive
