@@ -1,7 +1,17 @@
 """The parts that the methods are made of, and what a method of your own needs."""
 
+from jaxrel.active.ak_mcs import AKMCS
 from jaxrel.active.corrections import Correction, MarginCorrection, PublishedCorrection
-from jaxrel.active.learning import ClusterCentres, ExpectedFeasibility, LearningFunction, UFunction
+from jaxrel.active.learning import (
+    ClusterCentres,
+    ExpectedFeasibility,
+    LearningFunction,
+    UFunction,
+    WeightedMargin,
+)
+from jaxrel.active.machine import ActiveLearning
+from jaxrel.active.meta_is import MetaIS, PublishedMetaIS
+from jaxrel.active.quantiles import ActiveQuantile
 from jaxrel.active.samplers import ConditionalSampler, NoUTurnSampler, Sampler, SliceSampler
 from jaxrel.active.stopping import (
     CheapCorrection,
@@ -28,6 +38,9 @@ from jaxrel.surrogates.pck import SparseChaos
 from jaxrel.surrogates.trends import Polynomial, Trend
 
 __all__ = [
+    "AKMCS",
+    "ActiveLearning",
+    "ActiveQuantile",
     "AutomaticKriging",
     "CheapCorrection",
     "ClusterCentres",
@@ -44,6 +57,7 @@ __all__ = [
     "Matern32",
     "Matern52",
     "MaxAffine",
+    "MetaIS",
     "MetropolisMove",
     "MixtureMove",
     "Move",
@@ -54,6 +68,7 @@ __all__ = [
     "Polynomial",
     "Predictor",
     "PublishedCorrection",
+    "PublishedMetaIS",
     "Sampler",
     "SequentialQuadratic",
     "SliceSampler",
@@ -66,6 +81,7 @@ __all__ = [
     "Surrogate",
     "Trend",
     "UFunction",
+    "WeightedMargin",
     "compiled",
     "jax_generator",
     "weighted_estimate",

@@ -16,10 +16,10 @@ from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.failures import failures_of
 from jaxrel.active.integration import BLOCK, PILOT_REPLICATES, Integrals, figures_of
 from jaxrel.active.learning import Candidates
-from jaxrel.active.machine import ActiveLearning, Step, restated, with_row
+from jaxrel.active.machine import ActiveLearning, Step
 from jaxrel.active.results import ActiveResult
 from jaxrel.active.state import Purpose, State
-from jaxrel.active.stopping import Steps, read_stop
+from jaxrel.active.stopping import Steps, read_stop, restated, with_row
 from jaxrel.runtime.loops import step_if
 from jaxrel.runtime.namespace import off_host, on_host_unless_traced, outside, xp
 from jaxrel.status import Status, first_status
@@ -110,7 +110,9 @@ class AKMCS(BandRefinement):
         """Of a target, the band takes 0.8 and the sampling 0.4, whose squares add to under 1."""
         if self.target_cov is None or self._option("stop") != "bounds":
             return self.tolerance
-        widest = math.inf if self.tolerance is None else options.positive("tolerance", self.tolerance)
+        widest = (
+            math.inf if self.tolerance is None else options.positive("tolerance", self.tolerance)
+        )
         return min(0.8 * 2 * BAND * self.target_cov, widest)
 
     def _assess(self, state: State) -> tuple[State, dict[str, Any]]:
@@ -178,7 +180,9 @@ class AKMCS(BandRefinement):
         # With no target, the sampling error is half that of the default band.
         wanted = 0.007 if self.target_cov is None else min(0.4 * self.target_cov, 0.02)
         masses = pilot.probabilities
-        enough = xp.fmin((masses.upper - masses.lower) / masses.mean / _ERRORS_PER_BAND, _ROUGHEST_COV)
+        enough = xp.fmin(
+            (masses.upper - masses.lower) / masses.mean / _ERRORS_PER_BAND, _ROUGHEST_COV
+        )
         target = xp.maximum(wanted, enough)
         found = outside(integration.to_target, state.key, classifier, pilot, target, True)
         return found, found.errors.mean
@@ -192,7 +196,9 @@ class AKMCS(BandRefinement):
         state = state._replace(history=restated(state.history, figures_of(masses)))
         has_failed, width = xp.any(state.ledger.runs.value <= 0), masses.upper - masses.lower
         # If a run has failed and the mean nowhere does, π still gives the place some weight.
-        pf = xp.where((masses.mean == 0) & has_failed & (self.n is None), masses.augmented, masses.mean)
+        pf = xp.where(
+            (masses.mean == 0) & has_failed & (self.n is None), masses.augmented, masses.mean
+        )
         cov = xp.where(pf > 0, xp.hypot(error, width / (2 * BAND)) / pf, xp.inf)
         troubles = {
             Status.TARGET_NOT_MET: self._troubles(state)[Status.TARGET_NOT_MET]

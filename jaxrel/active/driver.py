@@ -57,7 +57,7 @@ class Driven(NamedTuple):
 
 def drive(method: ActiveLearning, key: jax.Array, limit_state: LimitState, given: Given) -> Driven:
     """Run g wherever the method asks, until it is done."""
-    limit_state = _as_components(limit_state, method._learner.surrogate, given)
+    limit_state = _as_components(limit_state, method.learner.surrogate, given)
     experiment = Experiment(
         CountedLimitState.of(limit_state, progress=given.progress), given.use_gradients
     )
@@ -83,7 +83,10 @@ def _eager(method: ActiveLearning, key: jax.Array, experiment: Experiment, given
     keeper = CHECKPOINTS.get()
     method, state = _first_runs(method, key, experiment, given)
     if keeper is not None and (kept := keeper.restore()) is not None:
-        state, experiment.G = kept[0]._replace(inputs=state.inputs), experiment.G.with_tally(kept[1])
+        state, experiment.G = (
+            kept[0]._replace(inputs=state.inputs),
+            experiment.G.with_tally(kept[1]),
+        )
     while True:
         if keeper is not None:
             keeper.keep((state._replace(inputs=None), experiment.G.tally))
@@ -106,7 +109,7 @@ def _first_runs(
     """The user's runs and the first design; and the method, told whether they are noisy."""
     limit_state = experiment.G.limit_state
     blank = method.init(key, limit_state.inputs)
-    budget = method._refining_budget(limit_state.dim)
+    budget = method.refining_budget(limit_state.dim)
     known = experiment.known_runs(given.design, given.fitted, budget)
     state = method.init(key, limit_state.inputs, known) if known else blank
     room = max(budget - experiment.calls, 0 if known else 2)
@@ -140,7 +143,7 @@ def _traced(method: ActiveLearning, key: jax.Array, G: CountedLimitState, given:
         state, G = pair
         is_wanted = state.queue.told + jnp.arange(rows) < state.queue.count
         lenient = dataclasses.replace(G, strict=~method.is_far(state))
-        points, after = lenient.observe(method._waiting(state, rows), is_wanted)
+        points, after = lenient.observe(method.waiting(state, rows), is_wanted)
         runs = Design(points.u, inputs.basic_from_normal(points.u), points.value, points.components)
         return method.record(state, runs), G.with_tally(after.tally)
 

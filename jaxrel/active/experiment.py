@@ -24,7 +24,6 @@ from jaxrel.surrogates.base import FittedSurrogate
 from jaxrel.surrogates.design import Design
 
 
-
 class Experiment:
     """Runs G on the host, on batches of any size, and keeps its count."""
 

@@ -200,7 +200,12 @@ class ClusterCentres(LearningFunction):
         return cluster_centres(picks, pool.u, weights, request.count), request.count
 
 
-_FUNCTIONS = {"u": UFunction(), "eff": ExpectedFeasibility(), "centres": ClusterCentres(), "margin": WeightedMargin()}
+_FUNCTIONS = {
+    "u": UFunction(),
+    "eff": ExpectedFeasibility(),
+    "centres": ClusterCentres(),
+    "margin": WeightedMargin(),
+}
 
 
 def read_learning(learning: Any) -> LearningFunction:
@@ -244,7 +249,12 @@ def _spread(best: Candidates, worth: Any, margin: Candidates, request: Request) 
     def add(state: tuple) -> tuple:
         done, chosen, worth, unsettled = state
         row = xp.argmax(worth * (settled @ unsettled + 1e-9))
-        return done + 1, put(chosen, done, row), put(worth, row, 0.0), unsettled * (1 - settled[row])
+        return (
+            done + 1,
+            put(chosen, done, row),
+            put(worth, row, 0.0),
+            unsettled * (1 - settled[row]),
+        )
 
     start = 0, xp.zeros(request.rows, int), worth, xp.ones(len(margin.u))
     return best.u[while_loop(lambda state: state[0] < count, add, start)[1]], count

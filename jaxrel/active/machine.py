@@ -15,24 +15,29 @@ import jax
 import numpy as np
 
 from jaxrel import options
-from jaxrel.active.classification import CHAINS, Classifier, in_batches
+from jaxrel.active.classification import CHAINS, in_batches
 from jaxrel.active.first_design import uncovered, wide_design, wide_size
+from jaxrel.active.fitting import Fitter, note_forecasts, predicted_runs
 from jaxrel.active.learning import MOST_BATCH, Candidates, Request, read_learning
 from jaxrel.active.other_modes import ModeSearch, Search, contradictions, distance_for, power
-from jaxrel.active.state import RUNNING, Ledger, Purpose, Queue, State
-from jaxrel.active.stopping import Steps, read_stop
+from jaxrel.active.state import RUNNING, Ledger, Purpose, Queue, Side, State
+from jaxrel.active.stopping import Steps, read_stop, with_row
 from jaxrel.inputs import Inputs
 from jaxrel.model.systems import combine
 from jaxrel.runtime.loops import step_if, strongly_typed, typed_like
-from jaxrel.runtime.namespace import choose, is_on_host, off_host, on_host_unless_traced, outside, put, xp
+from jaxrel.runtime.namespace import (
+    is_on_host,
+    off_host,
+    on_host_unless_traced,
+    outside,
+    xp,
+)
 from jaxrel.runtime.tally import Tally
 from jaxrel.sampling.draws import split
 from jaxrel.status import Status
-from jaxrel.surrogates.base import BAND, Prediction
 from jaxrel.surrogates.design import Design
-from jaxrel.surrogates.fitted import rows_for
 from jaxrel.surrogates.learner import Learner
-from jaxrel.surrogates.mode_learner import ModeLearner, Sharing, no_regions
+from jaxrel.surrogates.mode_learner import no_regions
 from jaxrel.surrogates.observations import capacity_for
 from jaxrel.surrogates.pck import SparseChaos
 
@@ -44,10 +49,6 @@ Step = Callable[[State], State]
 
 # With gradients, one run fixes a linear trend, and these show how the gradient turns.
 _FIRST_WITH_GRADIENTS = 7
-# Enough of the latest runs for a rough deviation, and few enough to forget an early poor fit.
-_REMEMBERED = 8
-# One wild run must not spread the margin over all inputs.
-_MOST_INFLATION = 4.0
 # While no run fails, the search is getting somewhere if the lowest value falls to this share.
 _PROGRESS = 0.8
 _ESTIMATES = {"log_pf", "cov", "value", "lower", "upper"}
@@ -81,7 +82,7 @@ class ActiveLearning(abc.ABC):
         options.count("workers", self.workers)
         if (self.system is None) != (self.components == 0):
             raise ValueError("system and components must be given together")
-        _ = self._learner, self._learning, self._stop, self._search
+        _ = self.learner, self._learning, self._stop, self._search
 
     # The machine.
 
@@ -100,7 +101,7 @@ class ActiveLearning(abc.ABC):
             inputs=inputs,
             ledger=Ledger.empty(dim, self.components, rows),
             queue=Queue(waiting, Purpose.FIRST.value, 0),
-            sign=self._sign,
+            side=self._side,
             regions=no_regions(dim) if self._search.share else (),
             search=Search(),
         )
@@ -114,7 +115,7 @@ class ActiveLearning(abc.ABC):
         queue = state.queue
         if is_on_host():
             return np.asarray(queue.u[queue.told : queue.count]), state
-        return self._waiting(state, self.workers), state
+        return self.waiting(state, self.workers), state
 
     @on_host_unless_traced
     def tell(self, state: State, u: Any, values: Any) -> State:
@@ -157,13 +158,15 @@ class ActiveLearning(abc.ABC):
         # So far out, a run that gives no value says nothing, unless that means failure.
         is_void = self.is_far(state) & (runs.value == xp.inf)
         told = state.with_runs(runs.rows(slice(None), ~is_void), count)
-        told = told._replace(calls=state.calls + count, queue=queue._replace(told=queue.told + count))
+        told = told._replace(
+            calls=state.calls + count, queue=queue._replace(told=queue.told + count)
+        )
         return self._kept_like(state, told)
 
     @on_host_unless_traced
     def advance(self, state: State) -> State:
         """If no run is waiting, take the steps until one plans more or ends the analysis."""
-        after = step_if(state.is_idle, self._note_forecasts, state)
+        after = step_if(state.is_idle, note_forecasts, state)
         for step in self._steps():
             after = step_if(after.is_idle, step, after)
         return self._kept_like(state, after)
@@ -192,16 +195,13 @@ class ActiveLearning(abc.ABC):
     def _budget(self, dim: int) -> int:
         return self.max_calls or wide_size(dim) + 500
 
-    def _refining_budget(self, dim: int) -> int:
+    def refining_budget(self, dim: int) -> int:
         """The calls that may go to the design."""
         return self._budget(dim)
 
     def _most_rows(self, dim: int) -> int:
         """Of a fit."""
         return 3072
-
-    def _classifier(self, state: State) -> Classifier:
-        return state.classifier(upper=self._sign < 0)
 
     def _candidates(self, state: State) -> tuple[Candidates, State]:
         return Candidates.of(state.found), state
@@ -217,8 +217,8 @@ class ActiveLearning(abc.ABC):
         return state
 
     @property
-    def _sign(self) -> float:
-        return 1.0
+    def _side(self) -> Side:
+        return Side()
 
     @property
     def _calibrates(self) -> bool:
@@ -231,8 +231,11 @@ class ActiveLearning(abc.ABC):
         return self._defaults()[name] if getattr(self, name) is None else getattr(self, name)
 
     @functools.cached_property
-    def _learner(self) -> Learner:
+    def learner(self) -> Learner:
         return Learner.of(self._option("surrogate"), self.system, self.on_nan, self.is_noisy)
+
+    def _fitter(self, state: State) -> Fitter:
+        return Fitter(self.learner, self._most_rows(state.inputs.dim), self._calibrates)
 
     @functools.cached_property
     def _learning(self) -> Any:
@@ -250,94 +253,37 @@ class ActiveLearning(abc.ABC):
     # The steps that the methods share.
 
     def _plan_first_design(self, state: State, known: Design | None) -> State:
-        room = self._refining_budget(state.inputs.dim)
+        room = self.refining_budget(state.inputs.dim)
         draws, state = state.draws()
         size = self._first_size(state.inputs)
         size = size if known is not None else min(size, max(room, 2))
         points = wide_design(draws[:size]).clip(-self._search.reach, self._search.reach)
         if known is not None and is_on_host():
             points = uncovered(points, known.u)
-        is_wide = self._first_size(state.inputs) <= room or (known is not None and len(points) <= room)
+        is_wide = self._first_size(state.inputs) <= room or (
+            known is not None and len(points) <= room
+        )
         count = min(len(points), max(room, 2))
         state = state._replace(is_wide=is_wide)
         return state.planning(Purpose.FIRST, points, count) if count else state
 
     def _first_size(self, inputs: Inputs) -> int:
-        least, dim = self._learner.selection(inputs).least_runs, inputs.dim
+        least, dim = self.learner.selection(inputs).least_runs, inputs.dim
         if self.use_gradients:
             return max(_FIRST_WITH_GRADIENTS, (least - dim) // min(dim + 1, 4))
         return max(wide_size(dim), least)
 
-    def _note_forecasts(self, state: State) -> State:
-        """What the last fit said of the runs that have come since, and how far off that was."""
-        if state.learnt is None:
-            return state
-        ledger, classifier = state.ledger, self._classifier(state)
-        is_new = (state.rows >= state.fitted_at) & (state.rows < state.size)
-        forecast = _at_rows(classifier, state, state.fitted_at)
-        score = forecast.scores(state.margins)
-        # An error far from the margin matters only if it is large enough to change the sign.
-        matters = xp.isfinite(score) & (xp.abs(forecast.z) < xp.maximum(4.0, xp.abs(score)))
-        matters &= state.made_to(Purpose.REFINE) | state.made_to(Purpose.CORRECT)
-        new = forecast, xp.where(matters, score * state.factor, xp.nan)
-        old = ledger.forecast, ledger.score
-        forecast, score = jax.tree.map(lambda a, b: xp.where(is_new, a, b), new, old)
-        return state._replace(ledger=ledger._replace(forecast=forecast, score=score))
-
     def _fit(self, state: State) -> State:
         """Fit the surrogate to the runs, and add a row to the history."""
-        state, figures = self._assess(self._learn(state))
-        row = Steps(calls=state.calls, design_size=self._design(state).used.sum(), **figures)
-        margin = self._classifier(state).at(xp.zeros((1, state.inputs.dim))).mean[0]
+        state, figures = self._assess(self._fitter(state).fit(state))
+        row = Steps(
+            calls=state.calls, design_size=self._fitter(state).design(state).used.sum(), **figures
+        )
+        margin = state.classifier().at(xp.zeros((1, state.inputs.dim))).mean[0]
         return state._replace(
             history=with_row(state.history, row),
             search=state.search._replace(margin=margin),
         )
-
-    def _learn(self, state: State) -> State:
-        ledger, (order, used) = state.ledger, self._rows_to_fit(state)
-        design, last = ledger.runs.rows(order, used), state.learnt
-        sharing = Sharing(last, state.regions, ledger.label[order])
-        learnt, regions, labels = ModeLearner(self._learner, state.inputs).fit(sharing, design)
-        # A row that was not fitted is labelled into a spare place.
-        labels = put(xp.append(ledger.label, 0), xp.where(used, order, len(ledger.label)), labels)
-        first = _left_out_forecast(state, design, learnt.left_out)
-        forecast = choose(state.fitted_at == 0, first, ledger.forecast)
-        return state._replace(
-            learnt=learnt,
-            regions=regions,
-            fitted_at=state.size,
-            factor=self._calibration(state),
-            ledger=ledger._replace(forecast=forecast, label=labels[:-1]),
-        )
-
-    def _rows_to_fit(self, state: State) -> tuple[Any, Any]:
-        """Rows of the ledger, and which are no padding. Of too many, the wide ones and the latest."""
-        runs, most = state.ledger.runs, self._most_rows(state.inputs.dim)
-        is_wide = state.made_to(Purpose.FIRST) | state.made_to(Purpose.PROBE)
-        age = xp.where(is_wide & (xp.cumsum(is_wide) <= most // 2), 0, state.size - state.rows)
-        rank = xp.argsort(xp.argsort(xp.where(runs.used, age, len(age) + 1), stable=True))
-        is_kept = runs.used & (rank < most)
-        size = capacity_for(is_kept.sum()) if is_on_host() else rows_for(min(len(age), most))
-        order = xp.argsort(~is_kept, stable=True)[np.arange(size).clip(max=len(age) - 1)]
-        return order, xp.arange(size) < is_kept.sum()
-
-    def _design(self, state: State) -> Design:
-        return state.ledger.runs.rows(*self._rows_to_fit(state))
-
-    def _calibration(self, state: State) -> Any:
-        """How much further from their forecasts the latest runs fell than the surrogate said.
-
-        They were predicted before they were made, and on the margin, so unlike leave-one-out
-        errors they owe nothing to the fit.
-        """
-        score = state.ledger.score
-        counts = xp.isfinite(score) & (state.rows < state.size)
-        remembered = xp.maximum(_REMEMBERED, state.queue.count)
-        counts &= xp.cumsum(counts[::-1])[::-1] <= remembered
-        squares = xp.where(counts, xp.minimum(score**2, (2 * _MOST_INFLATION) ** 2), 0.0)
-        factor = xp.sqrt(squares.sum() / xp.maximum(counts.sum(), 1))
-        return xp.clip(factor, 1.0, _MOST_INFLATION if self._calibrates else 1.0)
 
     def _is_content(self, state: State) -> Any:
         """Whether the stopping rule holds, or more runs would teach nothing."""
@@ -345,7 +291,7 @@ class ActiveLearning(abc.ABC):
         return is_content | (self.is_noisy & state.learnt.is_at_noise)
 
     def _room(self, state: State) -> Any:
-        return self._refining_budget(state.inputs.dim) - state.calls
+        return self.refining_budget(state.inputs.dim) - state.calls
 
     def _refine(self, state: State) -> State:
         """Unless the stopping rule holds, plan the runs that the learning function picks."""
@@ -367,7 +313,7 @@ class ActiveLearning(abc.ABC):
         return {
             "x": outside(state.inputs.from_normal, pool.u),
             "weights": xp.exp(pool.log_weights),
-            "model": self._learner.finished(state.learnt, state.inputs),
+            "model": self.learner.finished(state.learnt, state.inputs),
         }
 
     def _gives_up(self, state: State) -> Any:
@@ -381,18 +327,13 @@ class ActiveLearning(abc.ABC):
         return ~has_seen_failure & (fruitless >= patience)
 
     def _probe(self, state: State) -> State:
-        classifier, pf = self._classifier(state), self._pf(state)
-        return self._search.probe(state, classifier, pf, self._room(state))
+        return self._search.probe(state, self._pf(state), self._room(state))
 
     def _follow_up(self, state: State) -> State:
-        if state.learnt is None:
-            return state
-
         def step(state: State) -> State:
-            classifier, pf = self._classifier(state), self._pf(state)
-            return self._search.follow_up(state, classifier, pf, self._room(state))
+            return self._search.follow_up(state, self._pf(state), self._room(state))
 
-        return step_if(state.fitted_at > 0, step, state)
+        return state if state.learnt is None else step_if(state.fitted_at > 0, step, state)
 
     def _follow_up_first_design(self, state: State) -> State:
         """Its runs have no forecast until they have been fitted."""
@@ -400,19 +341,23 @@ class ActiveLearning(abc.ABC):
 
     def _is_contradicted(self, state: State) -> Any:
         """Whether a run since the last fit has failed where that was sure of a wide margin."""
-        return xp.any(contradictions(state, state.ledger.forecast) & (state.rows >= state.fitted_at))
+        return xp.any(
+            contradictions(state, state.ledger.forecast) & (state.rows >= state.fitted_at)
+        )
 
     def _voided(self, state: State, figures: dict[str, Any]) -> dict[str, Any]:
         """Under ``jit``, an analysis that met a NaN has no estimate."""
         if is_on_host():
             return jax.device_put(figures)
         is_void = state.code == Status.MODEL_ERROR
-        numbers = {name: xp.where(is_void, xp.nan, figures[name]) for name in figures.keys() & _ESTIMATES}
+        numbers = {
+            name: xp.where(is_void, xp.nan, figures[name]) for name in figures.keys() & _ESTIMATES
+        }
         return figures | numbers | {"code": xp.where(is_void, state.code, figures["code"])}
 
     def _troubles(self, state: State) -> dict[Status, Any]:
         """What keeps any method from saying that it converged."""
-        now = _at_rows(self._classifier(state), state, 0)
+        now = predicted_runs(state, 0)
         is_unexplained = contradictions(state, now) & (state.rows < state.fitted_at)
         search = state.search
         has_looked = (self._search.share == 0) | search.has_probed | (search.margin <= 0)
@@ -427,13 +372,13 @@ class ActiveLearning(abc.ABC):
             raise ValueError("the analysis is not done: ask for its next runs, and tell them")
         return {
             "tally": Tally.empty(state.inputs.dim).add(calls=state.calls),
-            "surrogate": self._learner.finished(state.learnt, state.inputs),
+            "surrogate": self.learner.finished(state.learnt, state.inputs),
             "history": state.history,
             "noise": state.noise,
         }
 
     def _search_figures(self, state: State, pf: Any) -> dict[str, Any]:
-        found = power(state, self._classifier(state), pf)
+        found = power(state, pf)
         return {"search_power": found, "search_distance": distance_for(pf)}
 
     def _failed_runs(self, state: State) -> Any:
@@ -450,7 +395,7 @@ class ActiveLearning(abc.ABC):
         """``count`` rounded up so that no worker idles."""
         return xp.ceil(xp.minimum(count, 1e9) / self.workers).astype(int) * self.workers
 
-    def _waiting(self, state: State, rows: int) -> Any:
+    def waiting(self, state: State, rows: int) -> Any:
         """That many points; past those that are wanted, the last one is repeated."""
         queue = state.queue
         return queue.u[xp.minimum(queue.told + xp.arange(rows), xp.maximum(queue.count - 1, 0))]
@@ -478,7 +423,7 @@ class ActiveLearning(abc.ABC):
                 "use sis or subset"
             )
         if self.use_gradients:
-            self._learner.check_gradients()
+            self.learner.check_gradients()
         if is_on_host():
             return
         if self.max_calls is None or self.max_calls > MOST_TRACED_CALLS:
@@ -486,8 +431,8 @@ class ActiveLearning(abc.ABC):
                 "under jit or vmap, max_calls fixes the size of the analysis: give it as a plain "
                 f"number of at most {MOST_TRACED_CALLS:,}"
             )
-        is_sparse = isinstance(getattr(self._learner.surrogate, "trend", None), SparseChaos)
-        if self._learner.is_foreign or is_sparse or self.use_gradients:
+        is_sparse = isinstance(getattr(self.learner.surrogate, "trend", None), SparseChaos)
+        if self.learner.is_foreign or is_sparse or self.use_gradients:
             raise TypeError(
                 "a surrogate of your own, PC-Kriging and a fit to gradients are made in Python, "
                 "so they cannot be refined under jit or vmap (an eager jax.grad works)"
@@ -499,39 +444,3 @@ class ActiveLearning(abc.ABC):
             raise ValueError("u must be the points that ask gave, or the first of them, in order")
         if self.on_nan == "error" and np.isnan(values).any() and not self.is_far(state):
             raise ValueError("values holds NaN: say what that means with on_nan='fail' or 'safe'")
-
-
-def with_row(history: Steps | None, row: Steps) -> Steps:
-    """The history with one more row. Under ``jit`` its first row makes way."""
-    if history is None:
-        return jax.tree.map(lambda value: xp.asarray(value)[None], row)
-    start = 0 if is_on_host() else 1
-    return jax.tree.map(lambda column, value: xp.append(column[start:], value), history, row)
-
-
-def restated(history: Steps, figures: dict[str, Any]) -> Steps:
-    """The history with more precise figures in its last row."""
-    columns = {name: xp.append(getattr(history, name)[:-1], new) for name, new in figures.items()}
-    return history._replace(**columns)
-
-
-def _left_out_forecast(state: State, design: Design, left_out: Any) -> Prediction:
-    """What the rest of the first design says of each of its runs."""
-    rows = state.rows.clip(max=design.size - 1)
-    mean, deviation = state.sign * (left_out.mean[rows] - state.threshold), left_out.deviation[rows]
-    # The variance was fitted to these very runs, and a run's own share is taken out of it.
-    dof = xp.maximum(design.used.sum() - state.inputs.dim - 1, 2)
-    share = ((state.margins - mean) / deviation) ** 2 / dof
-    deviation *= xp.sqrt(xp.clip(1 - share, 0.05, 1.0))
-    lower, upper = mean - BAND * deviation, mean + BAND * deviation
-    return Prediction(mean, lower, upper, mean / deviation, lower)
-
-
-def _at_rows(classifier: Classifier, state: State, first: Any) -> Prediction:
-    """The prediction at the runs from row ``first`` on; the other rows hold anything."""
-    u = state.ledger.runs.u
-    if not is_on_host():
-        return classifier.at(u)
-    first = min(first, state.size - 1)
-    rows = (state.rows - first).clip(0, state.size - first - 1)
-    return jax.tree.map(lambda column: column[rows], classifier.at(u[first : state.size]))

@@ -21,11 +21,11 @@ from jaxrel.active.corrections import Correction, read_correction
 from jaxrel.active.failures import failures_of
 from jaxrel.active.first_design import wide_size
 from jaxrel.active.integration import explore, figures_of
-from jaxrel.active.machine import LEAST_CALLS, ActiveLearning, Step, restated
+from jaxrel.active.machine import LEAST_CALLS, ActiveLearning, Step
 from jaxrel.active.results import MetaISResult
 from jaxrel.active.samplers import SAMPLERS
 from jaxrel.active.state import RUNNING, Purpose, State
-from jaxrel.active.stopping import CheapCorrection
+from jaxrel.active.stopping import CheapCorrection, restated
 from jaxrel.model.limit_state import Points
 from jaxrel.runtime.loops import step_if
 from jaxrel.runtime.namespace import (
@@ -104,7 +104,7 @@ class PublishedMetaIS(ActiveLearning):
         super().__post_init__()
         if self.n and self.max_calls is not None:
             options.count("max_calls", self.max_calls, self.n + LEAST_CALLS)
-        if self._learner.is_foreign and getattr(self._sampler, "traces", False):
+        if self.learner.is_foreign and getattr(self._sampler, "traces", False):
             raise ValueError("sampler needs a surrogate written in JAX: use sampler='conditional'")
         _ = self._sampler
 
@@ -140,9 +140,9 @@ class PublishedMetaIS(ActiveLearning):
         figures = figures_of(found.probabilities) | {"pf_epsilon": found.probabilities.augmented}
         run_cov = outside(sampling.run_cov, found)
         figures["correction_runs"] = sampling.expected_runs(run_cov, self._target)
-        if not self._learner.is_foreign:
+        if not self.learner.is_foreign:
             # Equation 40, with the paper's floor on π.
-            design, pi = self._design(state), special.ndtr(-state.learnt.left_out.z)
+            design, pi = self._fitter(state).design(state), special.ndtr(-state.learnt.left_out.z)
             ratios = xp.where(design.value <= 0, 1 / xp.maximum(pi, 1e-16), 0.0)
             figures["alpha_loo"] = ratios.sum() / design.used.sum()
         return state._replace(found=found), figures
@@ -252,12 +252,12 @@ class PublishedMetaIS(ActiveLearning):
     def _budget(self, dim: int) -> int:
         return self.max_calls or DEFAULT_BUDGET + (self.n or 0)
 
-    def _refining_budget(self, dim: int) -> int:
+    def refining_budget(self, dim: int) -> int:
         budget = self._budget(dim)
         return int(budget - (self.n or _CORRECTION_SHARE * budget))
 
     def _columns(self) -> list[str]:
-        return ["unsure", "correction_runs"] + ["alpha_loo"] * (not self._learner.is_foreign)
+        return ["unsure", "correction_runs"] + ["alpha_loo"] * (not self.learner.is_foreign)
 
     @property
     def _calibrates(self) -> bool:
@@ -336,7 +336,9 @@ class MetaIS(PublishedMetaIS):
             is_refuted &= self._room(state) > 0
             is_refuted |= self._is_contradicted(state) & (self._room(state) > 0) & (self.n is None)
             has_room = self._calls_left(state) >= latest.runs
-            closes = (latest.runs >= stage.wanted) & (is_refuted | ((more > latest.runs) & has_room))
+            closes = (latest.runs >= stage.wanted) & (
+                is_refuted | ((more > latest.runs) & has_room)
+            )
             closed = stage._replace(
                 earlier=pooled,
                 earlier_weight=xp.where(is_refuted, 0.0, stage.earlier_weight + stage.weight),
@@ -354,7 +356,9 @@ class MetaIS(PublishedMetaIS):
         """What the surrogate expects to need, but no more than would much improve it."""
         if self.n:
             return super()._first_runs(state)
-        wanted = xp.minimum(xp.nan_to_num(state.history.correction_runs[-1], nan=1e9), state.size / 2)
+        wanted = xp.minimum(
+            xp.nan_to_num(state.history.correction_runs[-1], nan=1e9), state.size / 2
+        )
         wanted = self._in_rounds(xp.maximum(wanted, self._least_runs(state)))
         return xp.maximum(xp.minimum(wanted, self._calls_left(state)), 1)
 
@@ -369,4 +373,6 @@ class MetaIS(PublishedMetaIS):
         # Where the mean fails far less than π does, pf is the smaller, and the error the greater.
         excess = xp.clip(masses.augmented / masses.mean, 1.0, 100.0)
         variance = xp.nan_to_num((outside(sampling.run_cov, found) * excess) ** 2, nan=np.inf)
-        return 1 / xp.clip(variance, self._correction.least_runs * self._target**2 / 2, 1e12).clip(max=1e12)
+        return 1 / xp.clip(variance, self._correction.least_runs * self._target**2 / 2, 1e12).clip(
+            max=1e12
+        )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel import options
-from jaxrel.active.classification import CHAINS, Classifier
+from jaxrel.active.classification import CHAINS
 from jaxrel.active.learning import MOST_BATCH
 from jaxrel.active.state import DRAWS, Purpose, State
 from jaxrel.runtime.loops import step_if, while_loop
@@ -72,7 +72,7 @@ class ModeSearch:
         if not options.number("reach", self.reach) >= 1:
             raise ValueError(f"reach must be at least 1 deviation, not {self.reach}")
 
-    def probe(self, state: State, classifier: Classifier, pf: Any, room: Any) -> State:
+    def probe(self, state: State, pf: Any, room: Any) -> State:
         """Plan the probes, once for each mode that is found."""
 
         def plan(state: State) -> State:
@@ -83,11 +83,13 @@ class ModeSearch:
             gains = np.geomspace(0.5, 30.0, DRAWS)[:, None]
             reach = xp.minimum(_REACH_OVER_DISTANCE * distance, self.reach)
             points = reach * xp.tanh(gains * draws) * (1 - 0.02 * xp.abs(xp.sin(1e3 * draws)))
-            worth = _worth(classifier.at(points), state.search.margin)
-            planes, state = _unexcluded(state, classifier, distance)
+            worth = _worth(state.classifier().at(points), state.search.margin)
+            planes, state = _unexcluded(state, distance)
             wanted = xp.maximum(_LEAST_PROBES, self.share * state.size)
             count = self._in_rounds(wanted, room)
-            chosen, count = _greedy_cover(points @ planes.normals.T >= distance, planes, worth, count)
+            chosen, count = _greedy_cover(
+                points @ planes.normals.T >= distance, planes, worth, count
+            )
             count = self._in_rounds(count, room)
             state = state._replace(search=state.search._replace(has_probed=True))
             return state.planning(Purpose.PROBE, points[chosen], count)
@@ -95,7 +97,7 @@ class ModeSearch:
         is_due = xp.logical_not(state.search.has_probed) & (room > 0) & (state.search.margin > 0)
         return step_if(is_due, plan, state) if self.share else state
 
-    def follow_up(self, state: State, classifier: Classifier, pf: Any, room: Any) -> State:
+    def follow_up(self, state: State, pf: Any, room: Any) -> State:
         """Go on with a follow-up, or begin one. The surrogate stays as it is meanwhile."""
         if not self.share:
             return state
@@ -109,11 +111,11 @@ class ModeSearch:
         )
         return step_if(
             is_under_way | is_open.any(),
-            lambda state: self._locate(state._replace(search=search), classifier, pf, room),
+            lambda state: self._locate(state._replace(search=search), pf, room),
             state,
         )
 
-    def _locate(self, state: State, classifier: Classifier, pf: Any, room: Any) -> State:
+    def _locate(self, state: State, pf: Any, room: Any) -> State:
         search, runs, dim = state.search, state.ledger.runs, state.inputs.dim
         is_later = (state.rows >= search.since) & ((state.margins <= 0) | _has_dropped(state))
         is_inside = (state.rows == search.lead) | is_later
@@ -124,7 +126,7 @@ class ModeSearch:
 
         draws, state = state.draws()
         points = plane.onto_plane(_ASIDE * draws[:CHAINS]).clip(-self.reach, self.reach)
-        worth = _worth(classifier.at(points), search.margin)
+        worth = _worth(state.classifier().at(points), search.margin)
         doubt = xp.sum(points @ plane.covariance * points, axis=1) / xp.sum(points**2, axis=1)
         made = state.size - search.since
         is_harmless = (plane.distance > _HARMLESS * distance) & (made >= dim)
@@ -138,7 +140,9 @@ class ModeSearch:
         state = state._replace(
             search=search._replace(examined=xp.where(is_over, state.size, search.examined))
         )
-        is_mode = is_over & (plane.distance < _HARMLESS * distance) & (is_inside.sum() >= SPARE_RUNS)
+        is_mode = (
+            is_over & (plane.distance < _HARMLESS * distance) & (is_inside.sum() >= SPARE_RUNS)
+        )
         return step_if(is_mode, lambda state: _with_mode(state, plane, is_inside), state)
 
     def _in_rounds(self, count: Any, room: Any) -> Any:
@@ -154,7 +158,7 @@ def _with_mode(state: State, plane: HalfSpace, is_inside: Any) -> State:
     output = failures.argmax() if count > 1 else 0
     regions, label = with_region(state.regions, Region(plane, xp.asarray(output)))
     is_beyond = (plane.moments(ledger.runs.u)[0] < 0) & (ledger.label <= 0)
-    is_member = (is_inside | is_beyond) & (label > 0) & (state.sign > 0)
+    is_member = (is_inside | is_beyond) & (label > 0) & (not state.side.is_upper)
     return state._replace(
         regions=regions,
         ledger=ledger._replace(label=xp.where(is_member, label, ledger.label)),
@@ -181,9 +185,9 @@ def contradictions(state: State, prediction: Prediction) -> Any:
     return is_safe & (state.margins <= 0) & (state.search.margin > 0)
 
 
-def power(state: State, classifier: Classifier, pf: Any) -> Any:
+def power(state: State, pf: Any) -> Any:
     """The share of the half-spaces that are sought which the safe runs rule out."""
-    return 1 - _unexcluded(state, classifier, distance_for(pf))[0].weights.sum()
+    return 1 - _unexcluded(state, distance_for(pf))[0].weights.sum()
 
 
 class _Planes(NamedTuple):
@@ -192,7 +196,7 @@ class _Planes(NamedTuple):
     """They add to 1 before any is ruled out."""
 
 
-def _unexcluded(state: State, classifier: Classifier, distance: Any) -> tuple[_Planes, State]:
+def _unexcluded(state: State, distance: Any) -> tuple[_Planes, State]:
     """Planes at that distance: half the weight in random directions, and half across the axes."""
     (draws, state), dim, runs = state.draws(), state.inputs.dim, state.ledger.runs
     turned = draws[:CHAINS] / xp.linalg.norm(draws[:CHAINS], axis=1, keepdims=True)
@@ -201,7 +205,7 @@ def _unexcluded(state: State, classifier: Classifier, distance: Any) -> tuple[_P
     is_safe = (state.margins > 0) & xp.isfinite(runs.value)
     is_excluded = ((normals @ runs.u.T >= distance) & is_safe).any(axis=1)
     # A plane whose nearest point the surrogate fails is part of a mode that it knows.
-    is_known = classifier.at(distance * normals).mean <= 0
+    is_known = state.classifier().at(distance * normals).mean <= 0
     return _Planes(normals, xp.where(is_excluded | is_known, 0.0, weights)), state
 
 

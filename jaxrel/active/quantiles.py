@@ -13,9 +13,9 @@ from jaxrel.active.ak_mcs import BandRefinement
 from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.integration import PILOT_REPLICATES, Integrals, Record
 from jaxrel.active.learning import Candidates
-from jaxrel.active.machine import restated
 from jaxrel.active.results import QuantileResult
-from jaxrel.active.state import State
+from jaxrel.active.state import Side, State
+from jaxrel.active.stopping import restated
 from jaxrel.runtime.loops import while_loop
 from jaxrel.runtime.namespace import choose, is_on_host, on_host_unless_traced, outside, xp
 from jaxrel.sampling.population import systematic, take
@@ -68,11 +68,11 @@ class ActiveQuantile(BandRefinement):
         return min(self.alpha, 1 - self.alpha)
 
     @property
-    def _sign(self) -> float:
-        return -1.0 if self.alpha > 0.5 else 1.0
+    def _side(self) -> Side:
+        return Side(is_upper=self.alpha > 0.5)
 
     @functools.cached_property
-    def _learner(self) -> Learner:
+    def learner(self) -> Learner:
         learner = Learner.of(self._option("surrogate"), self.system, self.on_nan, self.is_noisy)
         return dataclasses.replace(learner, around_zero=False)
 
@@ -95,7 +95,7 @@ class ActiveQuantile(BandRefinement):
 
     def _output(self, state: State) -> tuple[_Output, State]:
         """By splitting down to the tail, unless a wide sample shows that it lost a region."""
-        classifier, p = self._classifier(state._replace(threshold=0.0)), self._tail
+        classifier, p = state._replace(threshold=0.0).classifier(), self._tail
         split_key, state = state.next_key()
         wide_key, state = state.next_key()
         arguments = classifier, MarginCorrection(), 1, p, True
@@ -107,7 +107,7 @@ class ActiveQuantile(BandRefinement):
 
     def _explored(self, state: State, replicates: int) -> tuple[Integrals, State]:
         key, state = state.next_key()
-        arguments = self._classifier(state), MarginCorrection(), replicates, self._failed_runs(state)
+        arguments = state.classifier(), MarginCorrection(), replicates, self._failed_runs(state)
         return outside(integration.explore, key, *arguments), state
 
     def _candidates(self, state: State) -> tuple[Candidates, State]:
@@ -115,7 +115,7 @@ class ActiveQuantile(BandRefinement):
         return Candidates.of(found), state
 
     def _in_g(self, turned: Any) -> dict[str, Any]:
-        value, *ends = self._sign * turned
+        value, *ends = self._side.sign * turned
         return {"estimate": value, "lower": xp.minimum(*ends), "upper": xp.maximum(*ends)}
 
     @on_host_unless_traced
@@ -134,10 +134,10 @@ class ActiveQuantile(BandRefinement):
 
         def moved(carry: tuple) -> tuple:
             target, p, key, *_ = carry
-            at = state._replace(key=key, threshold=self._sign * output.quantile(p))
+            at = state._replace(key=key, threshold=self._side.sign * output.quantile(p))
             pilot, at = self._explored(at, PILOT_REPLICATES)
             own_key, at = at.next_key()
-            found = outside(integration.to_target, own_key, self._classifier(at), pilot, target, True)
+            found = outside(integration.to_target, own_key, at.classifier(), pilot, target, True)
             mass, error = found.probabilities.mean, found.errors.mean
             p *= xp.where(mass > 0, xp.clip(self._tail / mass, 0.25, 4.0), 1.0)
             return target / 4, p, at.key, xp.where(mass > 0, error / mass, 1.0), _level_set(found)

@@ -1,5 +1,6 @@
 """The state of an analysis that learns a surrogate. It is a pytree, and is never changed."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -31,6 +32,18 @@ class Purpose(enum.IntEnum):
     CORRECT = 4
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """Whether the event is that g is below the threshold, or above it."""
+
+    is_upper: bool = False
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.is_upper else 1.0
+
+
 class Ledger(NamedTuple):
     """A row for each run, in the order in which they were made, and then padding."""
 
@@ -47,7 +60,9 @@ class Ledger(NamedTuple):
     def empty(cls, dim: int, components: int, rows: int) -> "Ledger":
         points, unknown = xp.zeros((rows, dim)), xp.full(rows, xp.nan)
         runs = Design(points, points, unknown, xp.full((rows, components), xp.nan))
-        return cls(runs, xp.zeros(rows, int), Prediction._make([unknown] * 5), unknown, xp.zeros(rows, int))
+        return cls(
+            runs, xp.zeros(rows, int), Prediction._make([unknown] * 5), unknown, xp.zeros(rows, int)
+        )
 
     def with_room(self, rows: int) -> "Ledger":
         """On the host, with at least that many rows."""
@@ -92,8 +107,7 @@ class State(NamedTuple):
     """What the surrogate's deviation is multiplied by."""
     threshold: Any = 0.0
     """The value of g at the limit state."""
-    sign: Any = 1.0
-    """−1 if the event is that g is above it."""
+    side: Side = Side()
     regions: tuple[Any, ...] = ()
     """Of the hidden modes."""
     found: Any = None
@@ -110,24 +124,29 @@ class State(NamedTuple):
         return (self.code == RUNNING) & (self.queue.told >= self.queue.count)
 
     @property
+    def fits(self) -> int:
+        """The rows of the history."""
+        return 0 if self.history is None else len(self.history.calls)
+
+    @property
     def rows(self) -> Any:
         return xp.arange(len(self.ledger.score))
 
     @property
     def margins(self) -> Any:
         """Of each run: at most 0 where the event occurs."""
-        return self.sign * (self.ledger.runs.value - self.threshold)
+        return self.side.sign * (self.ledger.runs.value - self.threshold)
 
     def made_to(self, purpose: Purpose) -> Any:
         """Which rows of the ledger are runs of that purpose."""
         return (self.ledger.purpose == purpose) & (self.rows < self.size)
 
-    def classifier(self, upper: bool = False) -> Classifier:
+    def classifier(self) -> Classifier:
         """The last fit, as far as it is trusted."""
         # A step is called many times, and would copy NumPy's arrays at each.
         parts = self.learnt.surrogate, Calibration(self.factor), self.threshold
         surrogate, calibration, threshold = jax.device_put(parts) if is_on_host() else parts
-        return Classifier(surrogate, self.inputs, calibration, threshold, upper)
+        return Classifier(surrogate, self.inputs, calibration, threshold, self.side.is_upper)
 
     def next_key(self) -> tuple[jax.Array, "State"]:
         key, own = off_host(split, self.key)

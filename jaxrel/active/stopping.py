@@ -5,7 +5,10 @@ import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+
 from jaxrel import options
+from jaxrel.runtime.namespace import is_on_host, xp
 
 
 class Steps(NamedTuple):
@@ -30,6 +33,20 @@ class Steps(NamedTuple):
     scale: Any = None
     """What a band is narrow beside: pf, or for a quantile the deviation of g."""
     design_size: Any = None
+
+
+def with_row(history: Steps | None, row: Steps) -> Steps:
+    """The history with one more row. Under ``jit`` its first row makes way."""
+    if history is None:
+        return jax.tree.map(lambda value: xp.asarray(value)[None], row)
+    start = 0 if is_on_host() else 1
+    return jax.tree.map(lambda column, value: xp.append(column[start:], value), history, row)
+
+
+def restated(history: Steps, figures: dict[str, Any]) -> Steps:
+    """The history with more precise figures in its last row."""
+    columns = {name: xp.append(getattr(history, name)[:-1], new) for name, new in figures.items()}
+    return history._replace(**columns)
 
 
 class StoppingRule(abc.ABC):

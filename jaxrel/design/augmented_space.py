@@ -6,6 +6,7 @@ parameters of g. A run made for one design therefore serves every other (Dubourg
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +17,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from jaxrel.active.classification import in_batches
-from jaxrel.active.experiment import Experiment, generator, read_design, wide_design, wide_size
-from jaxrel.active.learning import Candidates, UFunction
-from jaxrel.active.refinement import Assessment, Refinement
+from jaxrel.active.classification import Classifier, in_batches
+from jaxrel.active.experiment import Experiment, read_design
+from jaxrel.active.first_design import wide_design, wide_size
+from jaxrel.active.learning import Candidates
+from jaxrel.active.stopping import Steps
 from jaxrel.design.analysis import (
     Analysis,
     InvalidDesignError,
@@ -33,6 +35,7 @@ from jaxrel.design.budget import Budget
 from jaxrel.design.cornell import Cornell
 from jaxrel.design.index import INACTIVE, Index
 from jaxrel.design.parameters import limit_state_parameters
+from jaxrel.design.refinement import Assessment, DesignRefinement
 from jaxrel.inputs import Inputs, Normal
 from jaxrel.methods.sis import sis
 from jaxrel.model.counted import CountedLimitState
@@ -40,16 +43,16 @@ from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.problem import Problem
 from jaxrel.model.restated import OwnRuns
 from jaxrel.result import Result
+from jaxrel.sampling.draws import generator
 from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, Calibration
-from jaxrel.surrogates.learner import Design, Learner, read_surrogate
+from jaxrel.surrogates.design import Design
 
 # In x: the first runs span the first trust region, and later ones only teach a slope.
 _FIRST_SPREAD, _LATER_SPREAD = 0.2, 0.04
 # In x: a fit is a fair guide for half as far again as its runs reach.
 _SURVEY_REACH = 1.5 * _FIRST_SPREAD
-# A batch must be able to cover a few failure regions, and grows so that large fits are few.
-_LEAST_BATCH, _BATCH_SHARE = 3, 1 / 16
+_LEAST_RUNS_A_DESIGN = 3
 # The next design may need other runs, so no more batches than this are spent on one.
 _MOST_BATCHES = 12
 # A fit to more runs takes longer than most solvers.
@@ -116,10 +119,9 @@ class AugmentedSpace:
         """Make runs that are wide in the inputs, a few at each of several designs around x."""
         extra = int(self.columns.sum())
         designs = 2 * extra + 1
-        size = max(wide_size(self.dim + extra), _LEAST_BATCH * designs)
-        first, *rest = np.array_split(
-            self._rng.permutation(wide_design(self._rng, self.dim, size)), designs
-        )
+        size = max(wide_size(self.dim + extra), _LEAST_RUNS_A_DESIGN * designs)
+        points = wide_design(self._rng.normal(size=(size, self.dim)))
+        first, *rest = np.array_split(self._rng.permutation(points), designs)
         runs = self._run_at(self.x, first)
         self.runs.append(sum((self._run_at(self._near(_FIRST_SPREAD), u) for u in rest), runs))
         self._surveyed.append(self.x)
@@ -180,10 +182,14 @@ class SurrogateAnalysis(Analysis):
             self, limit_state_parameters(self, MOST_PARAMETERS)
         )
         self._component, self._batches_seen = self.constraint._component, 1
-        system = space.first.system if self._component is None else None
-        learner = Learner(read_surrogate("kriging", None, None)[0], space.inputs, system)
-        # The check corrects a surrogate that is too sure of itself.
-        self._loop = Refinement(self.key, self, learner, self._own(space.runs[0]), calibrates=False)
+        runs = self._own(space.runs[0])
+        self._method = DesignRefinement(
+            system=space.first.system if self._component is None else None,
+            components=runs.components.shape[1],
+            on_nan=space.first.on_nan,
+            workers=space.first.model.workers,
+        )
+        self._state = self._method.init(self.key, space.inputs, runs)
         # The error in β that ``target_cov`` amounts to, at the target.
         ratio = mills_ratio(math.log(self.constraint.pf), self.constraint.beta)
         self._precision = self.target_cov * ratio
@@ -208,13 +214,15 @@ class SurrogateAnalysis(Analysis):
     def calls(self) -> int:
         return int(self.budget.tally.calls)
 
-    def run(self, u: np.ndarray) -> Design:
-        """The runs that the refinement loop asks for."""
-        self._batches_seen += 1
-        return self._own(self._space.run(u))
+    @property
+    def _runs(self) -> Design:
+        return take(self._state.ledger.runs, slice(self._state.size))
 
-    def report(self, **figures: Any) -> None:
-        """The optimiser shows its own progress."""
+    def _record_new_batches(self) -> None:
+        """Its own, and those that were made for the constraint's other components."""
+        for runs in self._space.runs[self._batches_seen :]:
+            self._state = self._method.record(self._state, self._own(runs))
+        self._batches_seen = len(self._space.runs)
 
     def _own(self, runs: Design) -> Design:
         if self._component is None:
@@ -229,14 +237,16 @@ class SurrogateAnalysis(Analysis):
         if abs(checked - index.beta) <= errors * math.hypot(beta_error(check), index.noise):
             return False
         runs = read_design(lower(self.problem(x)), (check.surrogate.x, check.surrogate.y))
-        new = ~np.isin(runs.basic[:, 0], self._loop.design.basic[:, 0])
-        self._loop.design += self._space.joined(take(runs, new), x)
+        new = ~np.isin(runs.basic[:, 0], self._runs.basic[:, 0])
+        if new.any():
+            joined = self._space.joined(take(runs, new), x)
+            self._state = self._method.record(self._state, joined)
         self._reserve_for(check)
         return bool(new.any())
 
     def _check(self, key: jax.Array, problem: Problem, rough: bool) -> Result:
         """The runs so far start its design, if they are runs of the same g."""
-        inputs, runs, known = problem.inputs, self._loop.design, {}
+        inputs, runs, known = problem.inputs, self._runs, {}
         if not self._space.columns.any():
             # Eight deviations past a typical point, a run says nothing of this design.
             distances = np.linalg.norm(in_batches(inputs.basic_to_normal, runs.basic), axis=1)
@@ -247,35 +257,37 @@ class SurrogateAnalysis(Analysis):
 
     def _refine(self, inputs: Inputs, looseness: float) -> float:
         """Add runs until β is known well enough for the next step, and give its uncertainty."""
-        loop, workers = self._loop, self._space.first.model.workers
-        first_row, made = len(loop.rows), self._space.runs
-        loop.design = sum(map(self._own, made[self._batches_seen :]), loop.design)
-        self._batches_seen = len(made)
+        first_fit = self._state.fits
 
-        def errors() -> tuple[float, float, bool]:
+        def errors(history: Steps) -> tuple[float, float, bool]:
             """The surrogate's error in β, the error that will do, and whether β is settled."""
-            row = loop.rows[-1]
-            low, beta, high = -ndtri(
-                np.clip([row.upper, row.estimate, row.lower], 1e-300, 1 - 1e-12)
-            )
+            pfs = [history.upper[-1], history.estimate[-1], history.lower[-1]]
+            low, beta, high = -ndtri(np.clip(pfs, 1e-300, 1 - 1e-12))
             error = (high - low) / (2 * BAND)
             wanted, is_far = self._tolerance(low, beta, high, looseness)
             return error, wanted, error <= wanted or is_far
 
-        def stop(_: Any) -> bool:
-            spent = len(loop.rows) - first_row > _MOST_BATCHES or loop.design.size >= _MOST_RUNS
-            if errors()[2] or spent:
+        def stop(history: Steps) -> bool:
+            batches = len(history.calls) - first_fit
+            is_spent = batches > _MOST_BATCHES or history.design_size[-1] >= _MOST_RUNS
+            if errors(history)[2] or is_spent:
                 return True
             self.budget.require(1)
             return False
 
-        def batch() -> int:
-            size = max(_LEAST_BATCH, int(_BATCH_SHARE * loop.design.size))
-            return workers * math.ceil(size / workers)
-
-        most = self.calls + int(min(self.budget.remaining, 2 * _MOST_RUNS))
-        loop.refine(lambda: self._assess(inputs), UFunction(), stop, batch, most)
-        error, wanted, settled = errors()
+        method = dataclasses.replace(
+            self._method,
+            assess=functools.partial(self._assess, inputs),
+            stop=stop,
+            last_call=self.calls + int(min(self.budget.remaining, 2 * _MOST_RUNS)),
+        )
+        self._record_new_batches()
+        self._state = method.resume(self._state, self.calls)
+        while not method.done(self._state):
+            self._space.run(method.ask(self._state)[0])
+            self._record_new_batches()
+            self._state = method.resume(self._state, self.calls)
+        error, wanted, settled = errors(self._state.history)
         self.notes |= self._space.notes
         self.notes.pop("surrogate", None)
         if not settled:
@@ -292,10 +304,10 @@ class SurrogateAnalysis(Analysis):
         wanted = max(self._precision, least, abs(beta - target) / 8)
         return wanted, low > target + INACTIVE / 2 or high < target - INACTIVE
 
-    def _assess(self, inputs: Inputs) -> Assessment:
+    def _assess(self, inputs: Inputs, classifier: Classifier) -> Assessment:
         """Whatever may fail is sampled, so the same points give the mean's pf and both bounds."""
         # A third of the error is left to sampling, which costs no run.
-        cov, classifier = self.target_cov / 3, self._loop.classifier()
+        cov, self._surrogate = self.target_cov / 3, classifier.surrogate
         problem = self._on_surrogate(inputs, self._space.parameters(self._space.x), True)
         self._sample: Any = quietly(
             sis, self.key, problem, target_cov=cov, max_calls=sis_calls(cov)
@@ -304,20 +316,19 @@ class SurrogateAnalysis(Analysis):
         u, weights = np.asarray(failures.u), np.asarray(failures.weights)
         rows = np.flatnonzero(weights) if weights.any() else np.arange(1)
         points, pf = self._space.offer(inputs, u[rows]), float(self._sample.pf)
-        at = classifier.on_host(points)
+        at = classifier.at(points)
         self._failed = np.zeros_like(weights)
         self._failed[rows] = weights[rows] * (at.mean <= 0)
         surely = weights[rows] @ (at.upper <= 0)
         return Assessment(
-            {"estimate": pf * self._failed.sum(), "lower": pf * surely, "upper": pf},
-            classifier,
-            lambda: Candidates(points, at, np.log(weights[rows])),
-            exhausted=not weights.any() or self._is_out_of_reach(self._sample),
+            figures={"estimate": pf * self._failed.sum(), "lower": pf * surely, "upper": pf},
+            candidates=Candidates(points, at, np.log(weights[rows].clip(min=1e-30))),
+            is_exhausted=not weights.any() or self._is_out_of_reach(self._sample),
         )
 
     def _on_surrogate(self, inputs: Inputs, parameters: Any, cautious: bool) -> Problem:
         """The surrogate's mean as a limit state; if ``cautious``, the low edge of its band."""
-        space, surrogate = self._space, self._loop.surrogate
+        space, surrogate = self._space, self._surrogate
         # As an array, the choice is data, and both limit states are one program.
         edge = np.full(1, float(cautious))
 
@@ -332,7 +343,7 @@ class SurrogateAnalysis(Analysis):
         """Cornell's index on the surrogate, once runs have shown that it holds around x."""
         space = self._space
         # Among runs that died, the surrogate is a classifier, whose slope shows no way out.
-        has_deaths = np.isneginf(self._loop.design.value).any()
+        has_deaths = np.isneginf(self._runs.value).any()
         if has_deaths and (index := Cornell(self.problem, self.space, self.budget).if_runs_die(x)):
             return index
         if not space.is_surveyed:

@@ -68,7 +68,9 @@ def _by_scoring(
         root = _information_root(kernel, trial, data, criterion, solution)
         is_better = (value < state.value) & jnp.isfinite(gradient.sum() + root.sum())
         point, value, gradient, root = jax.tree.map(
-            lambda new, old: jnp.where(is_better, new, old), (trial, value, gradient, root), state[:4]
+            lambda new, old: jnp.where(is_better, new, old),
+            (trial, value, gradient, root),
+            state[:4],
         )
         damping = jnp.maximum(state.damping * jnp.where(is_better, 0.4, 8.0), _LEAST_DAMPING)
         units = _units(point, dim)

@@ -209,7 +209,9 @@ def _of_modes(surrogate: LimitStateSurrogate, *at: Any) -> list[tuple[Any, Predi
 
 
 @compiled
-def _outputs(parts: list[Prediction], modes: list[tuple[Any, Prediction]], sizes: Any) -> Prediction:
+def _outputs(
+    parts: list[Prediction], modes: list[tuple[Any, Prediction]], sizes: Any
+) -> Prediction:
     """With a column for each output. With ``sizes``, each level is about 1 at the origin."""
     each = jax.tree.map(lambda *columns: jnp.column_stack(columns), *parts)
     each = each if sizes is None else each._replace(level=each.level / sizes)

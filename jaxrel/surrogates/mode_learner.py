@@ -17,7 +17,7 @@ from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import Calibration
 from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.half_space import HalfSpace, fit_half_space
-from jaxrel.surrogates.learner import Learner, Learnt, fittable, scales_of, sizes_at_origin
+from jaxrel.surrogates.learner import Learner, fittable, scales_of, sizes_at_origin
 from jaxrel.surrogates.modes import Mode, Moments, log_odds, sides
 from jaxrel.surrogates.observations import capacity_for
 from jaxrel.surrogates.selection import SPARE_RUNS, Chosen
@@ -90,7 +90,9 @@ class ModeLearner:
             return new if is_on_host() else typed_like(state, new)
 
         start = 0, np.True_, last._replace(labels=labels)
-        return while_loop(lambda s: s[1], refit, start if is_on_host() else strongly_typed(start))[2]
+        return while_loop(lambda s: s[1], refit, start if is_on_host() else strongly_typed(start))[
+            2
+        ]
 
     def _refitted(self, last: Sharing, design: Design) -> Sharing:
         main = design.rows(slice(None), design.used & (last.labels == 0))
@@ -109,7 +111,9 @@ class ModeLearner:
             half_space = fit_half_space(design.u, sides(is_member, y, moments), distance)
             is_kept = (half_space.blur < _MOST_BLUR) & (is_member.sum() >= SPARE_RUNS)
             size = sizes_at_origin(self.inputs, (expert.model,), 1.0)[0]
-            return expert, Mode(expert.model, half_space, xp.where(is_kept, region.output, -1), size)
+            return expert, Mode(
+                expert.model, half_space, xp.where(is_kept, region.output, -1), size
+            )
 
         numbers = [xp.asarray(label) for label in range(1, len(known) + 1)]
         fits = map_alike(fit_mode, list(zip(numbers, last.regions, known, strict=True)))

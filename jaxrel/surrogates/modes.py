@@ -37,7 +37,9 @@ class Mode(NamedTuple):
 
 
 @compiled
-def _restricted(within: Prediction, region: HalfSpace, u: Any, factor: Any, size: Any) -> Prediction:
+def _restricted(
+    within: Prediction, region: HalfSpace, u: Any, factor: Any, size: Any
+) -> Prediction:
     outside, deviation = region.moments(u)
     deviation *= factor
     nearest, farthest = outside - BAND * deviation, outside + BAND * deviation

@@ -71,7 +71,9 @@ class Chosen(NamedTuple):
     """For each space, the size from which it is tried again."""
 
     def to_be_reviewed(self) -> "Chosen":
-        return self._replace(reviewed_at=xp.minimum(self.reviewed_at, 1), retry_at=xp.zeros(_SPACES, int))
+        return self._replace(
+            reviewed_at=xp.minimum(self.reviewed_at, 1), retry_at=xp.zeros(_SPACES, int)
+        )
 
 
 class _Change(NamedTuple):
@@ -207,7 +209,10 @@ class ModelSelection:
         """Each gives a model to try, from the best so far."""
         dim, spaces, first = self._inputs.dim, self._spaces(rows), state.best
         is_value = xp.isfinite(rows.y) & xp.isnan(rows.slopes)
-        n, family = is_value.sum(), warps.candidates(xp.where(is_value, rows.y, xp.nan), state.typical)
+        n, family = (
+            is_value.sum(),
+            warps.candidates(xp.where(is_value, rows.y, xp.nan), state.typical),
+        )
         is_due = (n >= state.retry_at) | (spaces == first.space).all(axis=1)
 
         def is_new(index: int) -> Any:
@@ -271,7 +276,9 @@ class ModelSelection:
         changes += [unwarped, warped_to_the_fit] * self.choices.warp
         if self._ridges:
             changes += [unrotated]
-            changes += [functools.partial(rotated_afresh, i + 1) for i in range(min(self._ridges, 3))]
+            changes += [
+                functools.partial(rotated_afresh, i + 1) for i in range(min(self._ridges, 3))
+            ]
             changes += [functools.partial(with_a_ridge, i) for i in range(self._ridges)]
             changes += [warped_to_the_fit] * self.choices.warp
         return changes
@@ -347,7 +354,9 @@ class ModelSelection:
         planes, left_out = found[0], take(found[1], np.cumsum(np.isfinite(y)) - 1)
         normal = np.zeros(self._inputs.dim, bool)
         return state._replace(
-            model=Regression(planes, np.array([len(rows)], np.int32), normal, IDENTITY, state.floor),
+            model=Regression(
+                planes, np.array([len(rows)], np.int32), normal, IDENTITY, state.floor
+            ),
             left_out=left_out_of(left_out, IDENTITY, state.floor, design.size),
             doubt=np.inf,
         )
