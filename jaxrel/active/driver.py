@@ -57,7 +57,8 @@ class Driven(NamedTuple):
 
 def drive(method: ActiveLearning, key: jax.Array, limit_state: LimitState, given: Given) -> Driven:
     """Run g wherever the method asks, until it is done."""
-    limit_state = _as_components(limit_state, method.learner.surrogate, given)
+    if method.inspects_model:
+        limit_state = _as_components(limit_state, method.learner.surrogate, given)
     experiment = Experiment(
         CountedLimitState.of(limit_state, progress=given.progress), given.use_gradients
     )
@@ -115,7 +116,8 @@ def _first_runs(
     room = max(budget - experiment.calls, 0 if known else 2)
     u = method.ask(state)[0]
     is_wide, u = state.is_wide and len(u) <= room, u[:room]
-    if len(u) < room and not (known or limit_state.model.differentiable):
+    may_be_noisy = method.inspects_model and not limit_state.model.differentiable
+    if len(u) < room and may_be_noisy and not known:
         u = np.vstack([u, u[0] + ASIDE])  # It shows whether the solver is noisy.
     first, *rest = ([known] if known else []) + ([experiment.run(u)] if len(u) else [])
     noise, runs = measure_noise(experiment, sum(rest, first), budget - experiment.calls)

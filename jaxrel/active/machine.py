@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -40,6 +40,7 @@ from jaxrel.surrogates.learner import Learner
 from jaxrel.surrogates.mode_learner import no_regions
 from jaxrel.surrogates.observations import capacity_for
 from jaxrel.surrogates.pck import SparseChaos
+from jaxrel.surrogates.selection import SPARE_RUNS
 
 MOST_VARIABLES = 1000
 LEAST_CALLS = 6
@@ -73,6 +74,9 @@ class ActiveLearning(abc.ABC):
     """Batches are multiples of this. Under ``jit`` it is what ``ask`` gives at a time."""
     use_gradients: bool = False
     is_noisy: bool = False
+
+    inspects_model: ClassVar[bool] = True
+    """Whether a driver should look for a system in g's formula, and for noise in its runs."""
 
     def __post_init__(self) -> None:
         if self.max_calls is not None:
@@ -268,10 +272,13 @@ class ActiveLearning(abc.ABC):
         return state.planning(Purpose.FIRST, points, count) if count else state
 
     def _first_size(self, inputs: Inputs) -> int:
-        least, dim = self.learner.selection(inputs).least_runs, inputs.dim
+        least, dim = self._least_design(inputs), inputs.dim
         if self.use_gradients:
             return max(_FIRST_WITH_GRADIENTS, (least - dim) // min(dim + 1, 4))
         return max(wide_size(dim), least)
+
+    def _least_design(self, inputs: Inputs) -> int:
+        return max(self.learner.selection(inputs).least_runs, SPARE_RUNS)
 
     def _fit(self, state: State) -> State:
         """Fit the surrogate to the runs, and add a row to the history."""

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -20,15 +20,17 @@ from jaxrel.active.correction_sample import Estimate, Sample
 from jaxrel.active.corrections import Correction, read_correction
 from jaxrel.active.failures import failures_of
 from jaxrel.active.first_design import wide_size
-from jaxrel.active.integration import explore, figures_of
+from jaxrel.active.integration import Integrals, by_splitting, explore, figures_of, to_target
 from jaxrel.active.machine import LEAST_CALLS, ActiveLearning, Step
 from jaxrel.active.results import MetaISResult
 from jaxrel.active.samplers import SAMPLERS
 from jaxrel.active.state import RUNNING, Purpose, State
 from jaxrel.active.stopping import CheapCorrection, restated
+from jaxrel.inputs import Inputs
 from jaxrel.model.limit_state import Points
 from jaxrel.runtime.loops import step_if
 from jaxrel.runtime.namespace import (
+    choose,
     is_on_host,
     off_host,
     on_host_unless_traced,
@@ -61,6 +63,8 @@ PUBLISHED_KRIGING = AutomaticKriging(
 _MOST_ROWS = 768
 # The correction keeps this share of the calls.
 _CORRECTION_SHARE = 0.4
+_MOST_CLUSTERS, _MOST_DOUBLINGS = 100, 4
+_USELESS_VARIANCE = 1e12
 
 
 class Stage(NamedTuple):
@@ -86,6 +90,18 @@ class Stage(NamedTuple):
         share = xp.nan_to_num(self.earlier_weight / (self.earlier_weight + self.weight))
         return self.latest.pooled(self.earlier, share)
 
+    def closed(self, pf: Any, limit: float, is_refuted: Any) -> "Stage":
+        """With its runs among the earlier ones, which a refutation discards.
+
+        Their weight was fixed beforehand, unless their variance proved ``limit`` times greater.
+        """
+        weight = xp.fmin(self.earlier_weight + self.weight, limit * (pf / self.pooled.error) ** 2)
+        return self._replace(
+            earlier=self.pooled,
+            earlier_weight=xp.where(is_refuted, 0.0, weight),
+            refutations=self.refutations + is_refuted,
+        )
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PublishedMetaIS(ActiveLearning):
@@ -95,6 +111,8 @@ class PublishedMetaIS(ActiveLearning):
     n: int | None = None
     sampler: Any = "conditional"
     correction: Any = "published"
+
+    inspects_model: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.target_cov is not None:
@@ -127,7 +145,11 @@ class PublishedMetaIS(ActiveLearning):
 
     def _batch_size(self, state: State) -> Any:
         """K, which in table 1 is the number of variables."""
-        return min(max(state.inputs.dim, 2), 100)
+        return min(max(state.inputs.dim, 2), _MOST_CLUSTERS)
+
+    def _first_size(self, inputs: Inputs) -> int:
+        """K again. The paper does not say where they lie, so they are spread widely."""
+        return max(self.batch or min(inputs.dim, _MOST_CLUSTERS), self._least_design(inputs))
 
     def _most_rows(self, dim: int) -> int:
         """Section 4.2."""
@@ -135,8 +157,7 @@ class PublishedMetaIS(ActiveLearning):
 
     def _assess(self, state: State) -> tuple[State, dict[str, Any]]:
         key, state = state.next_key()
-        failed = self._failed_runs(state)
-        found = outside(explore, key, state.classifier(), self._correction, 1, failed)
+        found = self._sampled(key, state)
         figures = figures_of(found.probabilities) | {"pf_epsilon": found.probabilities.augmented}
         run_cov = outside(sampling.run_cov, found)
         figures["correction_runs"] = sampling.expected_runs(run_cov, self._target)
@@ -147,12 +168,19 @@ class PublishedMetaIS(ActiveLearning):
             figures["alpha_loo"] = ratios.sum() / design.used.sum()
         return state._replace(found=found), figures
 
+    def _sampled(self, key: jax.Array, state: State) -> Integrals:
+        """Equation 38, by splitting."""
+        return outside(by_splitting, key, state.classifier(), self._correction)
+
+    def _integrated(self, key: jax.Array, state: State, runs: Any) -> Integrals:
+        """Equation 30, to the target over √2 (section 5)."""
+        precision = min(self._target, DEFAULT_TARGET if self.n else math.inf) / math.sqrt(2)
+        return outside(to_target, key, state.classifier(), state.found, precision)
+
     def _begin_correction(self, state: State) -> State:
         key, state = state.next_key()
         wanted, stage = self._first_runs(state), state.own or Stage()
-        found = outside(
-            sampling.augmented, key, state.classifier(), state.found, 1.0 * wanted, self._target
-        )
+        found = self._integrated(key, state, wanted)
         figures = figures_of(found.probabilities) | {"pf_epsilon": found.probabilities.augmented}
         state = state._replace(
             found=found,
@@ -208,7 +236,7 @@ class PublishedMetaIS(ActiveLearning):
     def _least_runs(self, state: State) -> Any:
         return self._correction.least_runs
 
-    def _run_weight(self, found: Any) -> Any:
+    def _run_weight(self, found: Integrals) -> Any:
         return 1.0
 
     def _sample(self, state: State) -> Sample:
@@ -297,6 +325,8 @@ class MetaIS(PublishedMetaIS):
 
     correction: Any = "margin"
 
+    inspects_model: ClassVar[bool] = True
+
     def _steps(self) -> Sequence[Step]:
         return (
             self._estimate,
@@ -325,54 +355,59 @@ class MetaIS(PublishedMetaIS):
     def _most_rows(self, dim: int) -> int:
         return max(_MOST_ROWS, capacity_for(2 * wide_size(dim)))
 
+    def _first_size(self, inputs: Inputs) -> int:
+        return ActiveLearning._first_size(self, inputs)
+
+    def _sampled(self, key: jax.Array, state: State) -> Integrals:
+        failed = self._failed_runs(state)
+        return outside(explore, key, state.classifier(), self._correction, 1, failed)
+
+    def _integrated(self, key: jax.Array, state: State, runs: Any) -> Integrals:
+        """It costs no runs, so it takes less of the target."""
+        arguments = state.classifier(), state.found, 1.0 * runs, self._target
+        return outside(sampling.augmented, key, *arguments)
+
     def _close_stage(self, state: State) -> State:
         """If much is left to do, fit again first. If the runs refute the surrogate, begin anew."""
 
         def step(state: State) -> State:
             stage, more = state.own, self._more_runs(state)
-            latest, pooled = stage.latest, stage.pooled
-            limit = self._correction.contradiction * latest.expected_variance
-            is_refuted = (latest.observed_variance > limit) & (more > pooled.runs)
-            is_refuted &= self._room(state) > 0
-            is_refuted |= self._is_contradicted(state) & (self._room(state) > 0) & (self.n is None)
-            has_room = self._calls_left(state) >= latest.runs
-            closes = (latest.runs >= stage.wanted) & (
-                is_refuted | ((more > latest.runs) & has_room)
-            )
-            closed = stage._replace(
-                earlier=pooled,
-                earlier_weight=xp.where(is_refuted, 0.0, stage.earlier_weight + stage.weight),
-                refutations=stage.refutations + is_refuted,
-            )
+            latest, limit = stage.latest, self._correction.contradiction
+            is_belied = latest.observed_variance > limit * latest.expected_variance
+            is_belied &= more > stage.pooled.runs
+            is_contradicted = self._is_contradicted(state) & (self.n is None)
+            is_refuted = (is_belied | is_contradicted) & (self._room(state) > 0)
+            is_worth_a_fit = (more > latest.runs) & (self._calls_left(state) >= latest.runs)
+            closes = (latest.runs >= stage.wanted) & (is_refuted | is_worth_a_fit)
+            closed = stage.closed(state.found.probabilities.augmented, limit, is_refuted)
             purpose = xp.where(closes, Purpose.REFINE.value, Purpose.CORRECT.value)
             return state._replace(
-                own=jax.tree.map(lambda a, b: xp.where(closes, a, b), closed, stage),
-                queue=state.queue._replace(purpose=purpose),
+                own=choose(closes, closed, stage), queue=state.queue._replace(purpose=purpose)
             )
 
         return step_if(state.queue.purpose == Purpose.CORRECT, step, state)
 
     def _first_runs(self, state: State) -> Any:
-        """What the surrogate expects to need, but no more than would much improve it."""
+        """What the surrogate expects to need; but if that is many, it is soon fitted again."""
         if self.n:
             return super()._first_runs(state)
-        wanted = xp.minimum(
-            xp.nan_to_num(state.history.correction_runs[-1], nan=1e9), state.size / 2
-        )
-        wanted = self._in_rounds(xp.maximum(wanted, self._least_runs(state)))
+        needed = xp.nan_to_num(state.history.correction_runs[-1], nan=np.inf)
+        is_affordable = needed < self._calls_left(state)
+        most = xp.where(is_affordable, state.size / 2, state.size / 8)
+        wanted = self._in_rounds(xp.maximum(xp.minimum(needed, most), self._least_runs(state)))
         return xp.maximum(xp.minimum(wanted, self._calls_left(state)), 1)
 
     def _least_runs(self, state: State) -> Any:
         """Each refutation doubles them, or a lucky stage would sooner or later be believed."""
-        refutations = 0 if state.own is None else xp.minimum(state.own.refutations, 4)
-        return self._correction.least_runs * 2**refutations
+        doublings = 0 if state.own is None else xp.minimum(state.own.refutations, _MOST_DOUBLINGS)
+        return self._correction.least_runs * 2**doublings
 
-    def _run_weight(self, found: Any) -> Any:
+    def _run_weight(self, found: Integrals) -> Any:
         """The inverse of the relative variance that a run is expected to leave."""
         masses = found.probabilities
         # Where the mean fails far less than π does, pf is the smaller, and the error the greater.
         excess = xp.clip(masses.augmented / masses.mean, 1.0, 100.0)
-        variance = xp.nan_to_num((outside(sampling.run_cov, found) * excess) ** 2, nan=np.inf)
-        return 1 / xp.clip(variance, self._correction.least_runs * self._target**2 / 2, 1e12).clip(
-            max=1e12
-        )
+        variance = (outside(sampling.run_cov, found) * excess) ** 2
+        # No surrogate is believed to meet the target with under half the least runs.
+        least = self._correction.least_runs / 2 * self._target**2
+        return 1 / xp.fmin(xp.maximum(variance, least), _USELESS_VARIANCE)

@@ -25,6 +25,8 @@ BATCH = 512
 
 # The correlations of a block with the runs then fit a processor's cache.
 _BLOCK_ELEMENTS = 2**18
+# Their covariance takes half a gigabyte.
+_MOST_JOINT = 8192
 
 
 class Predictor(abc.ABC):
@@ -104,12 +106,26 @@ class FittedSurrogate(Module, Predictor):
     def description(self) -> str:
         """The model in words."""
 
-    def predict(self, x: Any, *, devices: Any = None) -> tuple[jax.Array, jax.Array]:
+    def predict(
+        self, x: Any, *, devices: Any = None, full_cov: bool = False
+    ) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance at physical points, which have any leading axes.
 
-        Large samples are processed in blocks, shared among ``devices`` if they are given.
+        Large samples are processed in blocks, shared among ``devices`` if they are given. With
+        ``full_cov``, the covariance matrix of up to 8,192 points takes the place of the variance.
         """
-        return self._predict(self._rows(x), parse_devices(devices))
+        rows = self._rows(x)
+        if full_cov and (rows.ndim != 2 or len(rows) > _MOST_JOINT):
+            raise ValueError(
+                f"full_cov needs one leading axis of at most {_MOST_JOINT:,} points, not shape "
+                f"{rows.shape[:-1]}"
+            )
+        mean, variance = self._predict(rows, parse_devices(devices))
+        if not full_cov:
+            return mean, variance
+        with jax.default_matmul_precision("highest"):
+            correlation = self._correlation(jnp.asarray(rows))
+        return mean, correlation * jnp.outer(variance**0.5, variance**0.5)
 
     @compiled
     def _predict(self, rows: jax.Array, mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
@@ -127,6 +143,10 @@ class FittedSurrogate(Module, Predictor):
     @abc.abstractmethod
     def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance of one block."""
+
+    @abc.abstractmethod
+    def _correlation(self, rows: jax.Array) -> jax.Array:
+        """Of the errors at the rows."""
 
     @property
     @abc.abstractmethod

@@ -70,6 +70,9 @@ class Kriging(Fitted):
     def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self._process(rows)
 
+    def _correlation(self, rows: jax.Array) -> jax.Array:
+        return self._process.correlation(rows)
+
 
 def fit(
     x: Any,

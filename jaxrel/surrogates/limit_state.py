@@ -54,6 +54,13 @@ class Regression(NamedTuple):
             mean, variance = model(features)
         return banded(mean, variance + self.floor**2, threshold, calibration, self.warp)
 
+    def correlation(self, u: Any, x: Any) -> jax.Array:
+        """Of its errors at the points."""
+        model, features = self.model, jnp.where(self.physical, x, u)
+        if isinstance(model, Process):
+            return model.correlation(features, with_nugget=True)
+        return model.correlation(features)
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +88,9 @@ class Foreign:
         if (bad := ~np.isfinite(mean + variance)).any():
             raise ValueError(f"surrogate.predict is not finite at x = {np.asarray(x)[bad][0]}")
         return banded(mean, variance.clip(min=0) + self.floor**2, threshold, calibration)
+
+    def correlation(self, u: Any, x: Any) -> jax.Array:
+        raise TypeError("full_cov does not apply to a surrogate of your own, which gives variances")
 
 
 class LimitStateSurrogate(FittedSurrogate):
@@ -160,6 +170,20 @@ class LimitStateSurrogate(FittedSurrogate):
         u = tables.normal_rows(self._own_inputs, rows)
         prediction = prediction_at(self, u, rows, 0.0, Calibration())
         return prediction.mean, prediction.deviation**2
+
+    def _correlation(self, rows: jax.Array) -> jax.Array:
+        """That of the model which governs both points. Separate models are independent."""
+        u = tables.normal_rows(self._own_inputs, rows)
+        at = u, rows, 0.0, Calibration()
+        models = [*self._models, *(mode.model for mode in self._modes), *self._undefined.values()]
+        means = [model.prediction(*at).mean.reshape(len(u), -1) for model in models]
+        for i in range(len(models) - len(self._undefined), len(models)):
+            means[i] *= self._height
+        owners = np.repeat(np.arange(len(models)), [mean.shape[1] for mean in means])
+        column = jnp.abs(jnp.hstack(means) - prediction_at(self, *at).mean[:, None]).argmin(axis=1)
+        each = jnp.stack([model.correlation(u, rows) for model in models])
+        own = each[jnp.asarray(owners)[column], jnp.arange(len(u))]
+        return jnp.where(column[:, None] == column, own, 0.0)
 
     def _prediction(
         self, inputs: Inputs, u: jax.Array, threshold: Any, calibration: Calibration

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from jaxrel.surrogates.process import LeaveOneOut
+from jaxrel.surrogates.process import LeaveOneOut, correlation_of
 
 # Planes that miss a mode misfit three or four times as much as those that do not.
 _ASTRAY = 2.0
@@ -34,6 +34,11 @@ class Planes(NamedTuple):
         value, slopes = _linearised(u, self.coefficients, self.blur, jnp)
         leverage = jnp.sum((slopes @ self.whitening) ** 2, axis=1)
         return self.level + self.scale * value, self.noise * (1 + leverage)
+
+    def correlation(self, u: jax.Array) -> jax.Array:
+        """Between the rows of ``u``."""
+        shares = _linearised(u, self.coefficients, self.blur, jnp)[1] @ self.whitening
+        return correlation_of(jnp.eye(len(u)) + shares @ shares.T)
 
 
 class _Fold(NamedTuple):

@@ -20,9 +20,11 @@ from jaxrel.surrogates.kernels import Kernel, read_kernel
 from jaxrel.surrogates.lars import rank_columns
 from jaxrel.surrogates.likelihood import Criterion
 from jaxrel.surrogates.polynomials import HIGHEST_DEGREE, Chaos, candidates, orthonormal
-from jaxrel.surrogates.process import Fit, Runs, Search
+from jaxrel.surrogates.process import Fit, Process, Runs, Search
 
 __all__ = ["PCKriging", "fit"]
+
+_FOLDS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +48,10 @@ class SparseChaos:
         self, kernel: Kernel, chaos: Chaos, runs: Runs, criterion: Criterion, search: Search
     ) -> Fit:
         x, y = runs.x[runs.values], runs.y[runs.values]
-        (n, dim), width = x.shape, min(len(runs.y) // 2, self.most_terms)
+        n, width = len(y), min(len(runs.y) // 2, self.most_terms)
 
         # Least-angle regression ranks the candidate polynomials; the constant comes first.
-        limit = max(self.candidates_a_run * 2 ** n.bit_length(), 2 * dim + 1)
-        pool = candidates(dim, int(self.degree), min(limit, self.most_candidates))
-        matrix = np.asarray(chaos.with_terms(pool)(x), np.float64)
+        pool, matrix = self._candidates(chaos, x)
         ranked = [0, *rank_columns(matrix, y, min(width - 1, 2 * n // 3 - 1))]
         trend = chaos.with_terms(np.pad(pool[ranked], ((0, width - len(ranked)), (0, 0))))
         # The best of many useless candidates gains about this much by chance.
@@ -75,6 +75,36 @@ class SparseChaos:
                 search = warm._replace(rows=search.rows)
                 waiting += [int(losses.argmin()) + 1] * optimal
         return min(fits.values(), key=lambda fit: fit.loss)
+
+    def _candidates(self, chaos: Chaos, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The terms to choose among, and their values at the runs."""
+        n, dim = x.shape
+        limit = max(self.candidates_a_run * 2 ** n.bit_length(), 2 * dim + 1)
+        pool = candidates(dim, int(self.degree), min(limit, self.most_candidates))
+        return pool, np.asarray(chaos.with_terms(pool)(x), np.float64)
+
+    def _widened(self, fit: Fit, runs: Runs) -> Process:
+        """The process, with a variance that covers the choice of its terms.
+
+        Terms that were chosen to fit the runs leave too small a residual, even by leave-one-out.
+        So each fold of the runs is predicted with terms that were chosen without it.
+        """
+        fitted, used = fit.process, np.asarray(runs.used)
+        # Gradients take no part in the choice, and so already test it.
+        if fit.terms == 1 or runs.directions is not None:
+            return fitted
+        y, matrix = runs.y[used], self._candidates(fitted.trend, runs.x[used])[1]
+        whitener = np.asarray(fitted.whitener, np.float64)[np.ix_(used, used)]
+        squares = 0.0
+        for fold in range(min(_FOLDS, len(y))):
+            is_held = np.arange(len(y)) % _FOLDS == fold
+            terms = [0, *rank_columns(matrix[~is_held], y[~is_held], int(fit.terms) - 1)]
+            # A column for each run that is held out frees the model of it.
+            freed = np.column_stack([matrix[:, terms], np.eye(len(y))[:, is_held]])
+            gains = y @ whitener @ np.linalg.qr(whitener.T @ freed)[0]
+            squares += np.sum(gains[len(terms) :] ** 2)
+        variance = np.maximum(fitted.variance, squares / len(y)).astype(fitted.variance.dtype)
+        return dataclasses.replace(fitted, variance=variance)
 
 
 def _expansion_losses(matrix: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -118,8 +148,13 @@ class PCKriging(Fitted):
         return inputs.basic_from_normal(u)
 
     def _moments(self, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        physical = self.space == "physical"
-        return self._process(rows if physical else tables.normal_rows(self.inputs, rows))
+        return self._process(self._in_its_space(rows))
+
+    def _correlation(self, rows: jax.Array) -> jax.Array:
+        return self._process.correlation(self._in_its_space(rows))
+
+    def _in_its_space(self, rows: jax.Array) -> jax.Array:
+        return rows if self.space == "physical" else tables.normal_rows(self.inputs, rows)
 
 
 def fit(
@@ -173,7 +208,7 @@ def fit(
         physical = name == "physical"
         rows = basic if physical else np.asarray(tables.normal_rows(inputs, basic))
         chaos, runs = orthonormal(inputs, physical), process.pad(rows, y, size)
-        fits[name] = trend._fit(kernel, chaos, runs, criterion, search)
-    name = min(fits, key=lambda name: fits[name].loss)
-    fitted, terms, _ = fits[name]
+        fits[name] = trend._fit(kernel, chaos, runs, criterion, search), runs
+    name = min(fits, key=lambda name: fits[name][0].loss)
+    fitted, terms = trend._widened(*fits[name]), fits[name][0].terms
     return PCKriging(fitted, process.pad(basic, y, size), inputs, np.int32(terms), trend, name)

@@ -109,6 +109,18 @@ class Process(eqx.Module):
         shape = (len(x), *self.variance.shape)
         return mean.reshape(shape), (share[:, None] * self.variance).reshape(shape)
 
+    def correlation(self, x: jax.Array, with_nugget: bool = False) -> jax.Array:
+        """The posterior correlation between the rows of ``x``."""
+        standard = (x - self.centre) / self.spread
+        scaled, outputs = likelihood.scaled(self.hyper, standard), self.variance.size
+        near = covariance(self.kernel, scaled, self.sites)
+        explained = near @ self.whitener
+        regression = self.trend._basis(x, standard) @ self.trend_weights + near @ self.weights
+        terms = regression[:, outputs:]
+        prior = covariance(self.kernel, scaled, Sites(scaled))
+        prior += with_nugget * self.nugget * jnp.eye(len(x))
+        return correlation_of(prior - explained @ explained.T + terms @ terms.T)
+
     def squared_distances(self, x: jax.Array) -> jax.Array:
         """From each row of ``x`` to each run, in length scales."""
         scaled = likelihood.scaled(self.hyper, (x - self.centre) / self.spread)
@@ -154,6 +166,14 @@ class Fit(NamedTuple):
     process: Process
     terms: Any
     loss: Any
+
+
+def correlation_of(covariances: jax.Array) -> jax.Array:
+    """A point whose variance is lost in rounding is correlated with no other."""
+    variances = jnp.diag(covariances)
+    scales = jax.lax.rsqrt(jnp.where(variances > 0, variances, jnp.inf))
+    correlations = jnp.clip(covariances * jnp.outer(scales, scales), -1.0, 1.0)
+    return jnp.where(jnp.eye(len(scales), dtype=bool), 1.0, correlations)
 
 
 def least_nugget() -> float:

@@ -331,6 +331,8 @@ class ModelSelection:
         runs = rows.runs(space, warp)
         is_local = self.choices.local_variance and rows.du is None
         local = LocalErrors.of(fitted, runs) if is_local else None
+        if isinstance(self._trend, SparseChaos):
+            fitted = self._trend._widened(state.best.fit, runs)
         in_use = (len(runs.y) - runs.used[::-1].argmax()).astype(np.int32)
         noise = fitted.nugget * fitted.variance
         later = xp.cumsum(runs.values[::-1])[::-1]

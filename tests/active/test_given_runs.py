@@ -1,6 +1,5 @@
 """Runs that belong to another limit are found out by a few calls, and this model's are kept."""
 
-import jax
 import numpy as np
 import pytest
 
@@ -19,9 +18,9 @@ def modes(x, limit):
     return np.stack([3 - x[..., 0], 1.2 * (limit + x[..., 0] - 0.1 * x[..., 1])], axis=-1)
 
 
-def first_design(problem, y, x=POINTS):
+def known_runs(problem, y, x=POINTS):
     experiment = Experiment(CountedLimitState.of(lower(problem)))
-    return experiment.initial_design(jax.random.key(0), (x, y), None, 0, 100)[0], experiment.calls
+    return experiment.known_runs((x, y), None, 100), experiment.calls
 
 
 @pytest.mark.parametrize("components", [None, 2])
@@ -29,8 +28,8 @@ def test_runs_of_another_limit_in_one_mode_are_dropped(planar, components):
     box = rel.BlackBox(lambda x: modes(x, 2.9), True, components=components)
     stale = modes(POINTS, 3.0) if components else modes(POINTS, 3.0).min(axis=1)
     with pytest.warns(UserWarning, match="design= are not reused"):
-        design, calls = first_design(planar(box, system="series"), stale)
-    assert design.size == 18 and calls == 18 + 6
+        design, calls = known_runs(planar(box, system="series"), stale)
+    assert design is None and calls == 6
 
 
 @pytest.mark.parametrize(("noise", "checks"), [(0.0, 3), (0.05, 6)])
@@ -41,8 +40,8 @@ def test_rounded_or_noisy_runs_of_this_model_are_kept(planar, noise, checks):
         return modes(x, 3.0).min(axis=1) + noise * rng.normal(size=len(x))
 
     problem = planar(rel.BlackBox(solver, True))
-    design, calls = first_design(problem, solver(POINTS).round(4), POINTS.round(4))
-    assert design.size == len(POINTS) + calls - checks
+    design, calls = known_runs(problem, solver(POINTS).round(4), POINTS.round(4))
+    assert design.size == len(POINTS) and calls == checks
 
 
 def test_a_surrogate_of_another_limit_costs_what_a_fresh_start_does(key, linear, holds):

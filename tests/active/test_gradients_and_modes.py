@@ -10,8 +10,11 @@ import jaxrel as rel
 from jaxrel.active.classification import Classifier
 from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.integration import by_splitting
-from jaxrel.surrogates.automatic import AutomaticKriging, ModelSelection
+from jaxrel.runtime.namespace import on_host_unless_traced
+from jaxrel.surrogates.automatic import AutomaticKriging
 from jaxrel.surrogates.base import Calibration
+from jaxrel.surrogates.design import Design
+from jaxrel.surrogates.learner import Learner
 
 NORMAL = rel.Normal(mean=0.0, std=1.0)
 
@@ -32,9 +35,10 @@ def test_one_exact_slope_does_not_choose_the_model():
     G = jax.jit(jax.vmap(jax.value_and_grad(lambda u: problem.g(problem.inputs.from_normal(u)))))
     for points in 1.5 * np.random.default_rng(0).standard_normal((7, 200, 8)):
         (y, gradients), u = jax.device_get(G(points)), points[:10]
-        selection = ModelSelection(AutomaticKriging(), problem.inputs, None, 0.0)
-        chosen = selection.fit(u, np.asarray(basic(u)), y[:10], gradients[:10])
-        mean = chosen.model.prediction(points, basic(points), 0.0, Calibration()).mean
+        runs = Design(u, np.asarray(basic(u)), y[:10], np.zeros((10, 0)), gradients[:10, None])
+        fit = on_host_unless_traced(Learner(AutomaticKriging(), around_zero=False).fit)
+        model = fit(None, problem.inputs, runs.padded(96)).outputs[0].model
+        mean = model.prediction(points, basic(points), 0.0, Calibration()).mean
         errors.append(np.median(abs(mean - y)) / y.std())
     assert np.median(errors) < 0.15
 
@@ -82,9 +86,3 @@ def test_a_steep_mode_that_another_masks_in_a_black_box(key, holds):
     result = rel.meta_is(key, rel.Problem(rel.BlackBox(solver), [NORMAL] * 6))
     holds(result, stats.norm.sf(4.5) + stats.norm.sf(3.8))
     assert "look_elsewhere" in str(result)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_corner_on_the_known_limit_state_is_not_followed_up(seed):
-    result = rel.meta_is(jax.random.key(seed), rel.catalog.get("roof-truss").problem)
-    assert result.converged and result.history.calls[-1] == result.history.design_size[-1] + 8

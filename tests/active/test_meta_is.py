@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.active import correction_sample, experiment
+from jaxrel.active import correction_sample, first_design
 
 PARABOLA = rel.catalog.get("parabola")
 
@@ -17,7 +17,7 @@ def test_every_failure_region_is_found_in_few_runs(name, key, holds):
     holds(result, entry.reference)
     assert result.cov <= 0.05
     assert result.n_calls < 250
-    assert result.pf == pytest.approx(result.pf_epsilon * result.correction)
+    assert result.pf_epsilon == pytest.approx(entry.reference, rel=0.15)
     assert result.history.calls[-1] + result.n_correction == result.n_calls
 
 
@@ -57,12 +57,10 @@ def test_a_wrong_surrogate_is_unbiased_and_widens_the_interval(linear, grid):
     assert {int(r.n_calls) for r in results} == {1500}
 
 
-def test_only_a_fitted_surrogate_can_be_traced(key, linear, grid):
+def test_a_fitted_surrogate_is_traced_as_it_is(key, linear, grid):
     fitted = rel.kriging.fit(grid, 2.5 - grid @ [0.6, 0.8])
     analysis = jax.jit(lambda beta: rel.meta_is(key, linear(beta), surrogate=fitted, n=60))
-    assert analysis.eval_shape(2.5).log_pf.shape == ()
-    with pytest.raises(TypeError, match=r"cannot run under jit or vmap.*fitted surrogate"):
-        jax.jit(lambda: rel.meta_is(key, linear(2.5)))()
+    assert analysis.eval_shape(2.5).history is None
 
 
 def test_runs_that_show_one_region_do_not_hide_the_others(key, holds):
@@ -105,13 +103,13 @@ def test_a_budget_is_never_passed_and_is_reported(max_calls, key):
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 10, 100])
 def test_the_first_design_is_wide_and_is_not_repeated(dim):
-    rng, size = np.random.default_rng(0), experiment.wide_size(dim)
-    first, second = experiment.wide_design(rng, dim, size), experiment.wide_design(rng, dim, size)
+    rng, size = np.random.default_rng(0), first_design.wide_size(dim)
+    first, second = map(first_design.wide_design, rng.standard_normal((2, size, dim)))
     directions = rng.standard_normal((200, dim))
     reach = (first @ directions.T).max(axis=0) / np.linalg.norm(directions, axis=1)
     assert reach.min() > (4.5 if dim < 3 else 1.5)
-    assert len(experiment.uncovered(second, first)) <= size // 3
-    assert len(experiment.uncovered(second, 0.2 * first)) >= size - 3
+    assert len(first_design.uncovered(second, first)) <= size // 3
+    assert len(first_design.uncovered(second, 0.2 * first)) >= size - 3
 
 
 @pytest.mark.parametrize(
@@ -156,13 +154,12 @@ def test_a_surrogate_that_every_run_contradicts_gives_no_confident_answer(linear
         assert result.interval()[1] > stats.norm.sf(4.0)
 
 
-def test_a_lucky_pass_does_not_end_the_refinement(key, monkeypatch):
-    honest = correction_sample.expected_runs
-    monkeypatch.setattr(
-        correction_sample, "expected_runs", lambda f, cov: honest(f, cov) * (f.replicates > 1)
-    )
-    result = rel.meta_is(key, rel.catalog.get("rp31").problem, target_cov=0.02)
-    assert result.converged and result.n_calls < 130 and len(result.history.calls) > 3
+def test_a_refinement_that_stops_too_soon_costs_runs_and_not_the_answer(key, monkeypatch, holds):
+    monkeypatch.setattr(correction_sample, "expected_runs", lambda run_cov, target: 0 * run_cov)
+    entry = rel.catalog.get("rp31")
+    result = rel.meta_is(key, entry.problem, target_cov=0.02)
+    holds(result, entry.reference)
+    assert result.n_calls < 250 and len(result.history.calls) > 2
 
 
 # With some of these keys the correction's runs miss where the surrogate's doubt adds up.

@@ -6,8 +6,10 @@ import pytest
 
 import jaxrel as rel
 from jaxrel.model.limit_state import lower
+from jaxrel.runtime.namespace import on_host_unless_traced
 from jaxrel.surrogates import process
-from jaxrel.surrogates.automatic import ModelSelection
+from jaxrel.surrogates.design import Design
+from jaxrel.surrogates.learner import Learner
 from tests.surrogates.test_kriging import Textbook, points, rough
 
 U, ELSEWHERE = points(260), points(20, seed=1)
@@ -18,8 +20,15 @@ CHOICES = {"trend": "constant", "warp": False, "max_affine": None, "noisy": Fals
 def fit():
     inputs = rel.Inputs([rel.Normal(mean=0.0, std=1.0)] * 2)
     choices = rel.parts.AutomaticKriging(kernel="matern32", **CHOICES)
-    selection = ModelSelection(choices, inputs, None, 0.0)
-    return lambda u: selection.fit(u, u, rough(u)).model.model
+    learner, fits = Learner(choices, around_zero=False), [None]
+
+    @on_host_unless_traced
+    def next_fit(u):
+        design = Design(u, u, rough(u), np.zeros((len(u), 0))).padded(384)
+        fits.append(learner.fit(fits[-1], inputs, design))
+        return jax.device_put(fits[-1].outputs[0].model.model)
+
+    return next_fit
 
 
 def test_an_extended_fit_is_kriging_on_all_the_runs(fit, monkeypatch):

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.surrogates.learner import Design, Learner, read_surrogate
+from jaxrel.runtime.namespace import on_host_unless_traced
+from jaxrel.surrogates.choices import read_surrogate
+from jaxrel.surrogates.design import Design
+from jaxrel.surrogates.learner import Learner
 
 DIM, RUNS = 20, 250
 RNG = np.random.default_rng(0)
@@ -34,10 +37,12 @@ def test_a_rival_is_kept_unless_planes_clearly_beat_it():
 
 def test_a_growing_design_takes_planes_and_keeps_them():
     inputs = rel.Inputs([rel.Normal(mean=np.zeros(DIM), std=1.0)])
-    learner = Learner(rel.parts.AutomaticKriging(rotate=False), inputs, None)
+    learner, learnt = Learner(rel.parts.AutomaticKriging(rotate=False)), None
     for runs in (170, 190):
         y = (4 + U[:runs] @ PLANES).min(axis=1)
-        fitted = learner.finished(learner.fit(Design(U[:runs], U[:runs], y, np.zeros((runs, 0)))))
+        design = Design(U[:runs], U[:runs], y, np.zeros((runs, 0))).padded(192)
+        learnt = on_host_unless_traced(learner.fit)(learnt, inputs, design)
+        fitted = on_host_unless_traced(learner.finished)(learnt, inputs)
         assert "max-affine" in fitted.description
         predicted = fitted.predict(FRESH)[0]
         assert np.std(predicted - (4 + FRESH @ PLANES).min(axis=1)) < 0.2 * y.std()
