@@ -79,8 +79,7 @@ def named(case):
 def run(method, problem, key=KEY, **options):
     """The result, which must have warned exactly if it did not converge."""
     if method == "ak_mcs":
-        # With the kernel of meta_is, the two share their programs.
-        options = {"target_cov": 0.05, "batch": 3, "kernel": "matern52"} | options
+        options = {"target_cov": 0.05, "batch": 3} | options
     arguments = (problem,) if method in ("form", "sorm") else (key, problem)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")

@@ -111,7 +111,7 @@ class InstrumentalDensity(NamedTuple):
     levels: Levels
     defensive: Any = 0.0
     sharpness: Any = 1.0
-    """What z is multiplied by, so that a poor surrogate's margin does not spread over all inputs."""
+    """What z is multiplied by, or a poor surrogate's margin would spread over all inputs."""
 
     @compiled
     def __call__(self, prediction: Prediction) -> jax.Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrel.active.state import Purpose, State
 from jaxrel.runtime.namespace import choose, is_on_host, put, xp
+from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, Prediction
 from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.fitted import rows_for
@@ -41,14 +42,20 @@ class Fitter:
         learnt, regions, labels = ModeLearner(self.learner, state.inputs).fit(last, design)
         # A row that was not fitted is labelled into a spare place.
         labels = put(xp.append(ledger.label, 0), xp.where(used, order, len(ledger.label)), labels)
-        first = _left_out_forecast(state, design, learnt.left_out)
-        forecast = choose(state.fitted_at == 0, first, ledger.forecast)
-        return state._replace(
+        fitted = state._replace(
             learnt=learnt,
             regions=regions,
             fitted_at=state.size,
             factor=_inflation(state).clip(max=_MOST_INFLATION if self.calibrates else 1.0),
-            ledger=ledger._replace(forecast=forecast, label=labels[:-1]),
+            ledger=ledger._replace(label=labels[:-1]),
+        )
+        margin = fitted.classifier().at(xp.zeros((1, state.inputs.dim))).mean[0]
+        first = _left_out_forecast(state, design, learnt.left_out)
+        share = xp.where(margin > 0, first.mean / margin, 0.0)
+        with_first = fitted.ledger._replace(forecast=first, share=share)
+        return fitted._replace(
+            ledger=choose(state.fitted_at == 0, with_first, fitted.ledger),
+            search=state.search._replace(margin=margin),
         )
 
     def design(self, state: State) -> Design:
@@ -71,25 +78,27 @@ def note_forecasts(state: State) -> State:
     """Enter what the last fit said of the runs that have come since, and how far off that was."""
     if state.learnt is None:
         return state
-    ledger, forecast = state.ledger, predicted_runs(state, state.fitted_at)
+    ledger, (forecast, share) = state.ledger, predicted_runs(state, state.fitted_at)
     is_new = (state.rows >= state.fitted_at) & (state.rows < state.size)
     score = forecast.scores(state.margins)
     matters = xp.isfinite(score) & (xp.abs(forecast.z) < xp.maximum(_NEAR_THE_MARGIN, abs(score)))
     matters &= state.made_to(Purpose.REFINE) | state.made_to(Purpose.CORRECT)
-    new = forecast, xp.where(matters, score * state.factor, xp.nan)
-    old = ledger.forecast, ledger.score
-    forecast, score = jax.tree.map(lambda a, b: xp.where(is_new, a, b), new, old)
-    return state._replace(ledger=ledger._replace(forecast=forecast, score=score))
+    score = xp.where(matters, score * state.factor, xp.nan)
+    new, old = (forecast, share, score), (ledger.forecast, ledger.share, ledger.score)
+    forecast, share, score = jax.tree.map(lambda a, b: xp.where(is_new, a, b), new, old)
+    return state._replace(ledger=ledger._replace(forecast=forecast, share=share, score=score))
 
 
-def predicted_runs(state: State, first: Any) -> Prediction:
-    """The prediction at the runs from row ``first`` on; the other rows hold anything."""
-    u, classifier = state.ledger.runs.u, state.classifier()
-    if not is_on_host():
-        return classifier.at(u)
-    first = min(first, state.size - 1)
-    rows = (state.rows - first).clip(0, state.size - first - 1)
-    return jax.tree.map(lambda column: column[rows], classifier.at(u[first : state.size]))
+def predicted_runs(state: State, first: Any) -> tuple[Prediction, Any]:
+    """The prediction and the margin's share at the runs from row ``first`` on.
+
+    The other rows hold anything.
+    """
+    u, rows = state.ledger.runs.u, state.rows
+    if is_on_host():
+        first = min(first, state.size - 1)
+        u, rows = u[first : state.size], (rows - first).clip(0, state.size - first - 1)
+    return take((state.classifier().at(u), state.margin_shares(u)), rows)
 
 
 def _inflation(state: State) -> Any:

@@ -286,11 +286,7 @@ class ActiveLearning(abc.ABC):
         row = Steps(
             calls=state.calls, design_size=self._fitter(state).design(state).used.sum(), **figures
         )
-        margin = state.classifier().at(xp.zeros((1, state.inputs.dim))).mean[0]
-        return state._replace(
-            history=with_row(state.history, row),
-            search=state.search._replace(margin=margin),
-        )
+        return state._replace(history=with_row(state.history, row))
 
     def _is_content(self, state: State) -> Any:
         """Whether the stopping rule holds, or more runs would teach nothing."""
@@ -348,9 +344,7 @@ class ActiveLearning(abc.ABC):
 
     def _is_contradicted(self, state: State) -> Any:
         """Whether a run since the last fit has failed where that was sure of a wide margin."""
-        return xp.any(
-            contradictions(state, state.ledger.forecast) & (state.rows >= state.fitted_at)
-        )
+        return xp.any(contradictions(state) & (state.rows >= state.fitted_at))
 
     def _voided(self, state: State, figures: dict[str, Any]) -> dict[str, Any]:
         """Under ``jit``, an analysis that met a NaN has no estimate."""
@@ -365,7 +359,7 @@ class ActiveLearning(abc.ABC):
     def _troubles(self, state: State) -> dict[Status, Any]:
         """What keeps any method from saying that it converged."""
         now = predicted_runs(state, 0)
-        is_unexplained = contradictions(state, now) & (state.rows < state.fitted_at)
+        is_unexplained = contradictions(state, *now) & (state.rows < state.fitted_at)
         search = state.search
         has_looked = (self._search.share == 0) | search.has_probed | (search.margin <= 0)
         return {

@@ -16,7 +16,7 @@ from jaxrel.active.classification import CHAINS
 from jaxrel.active.learning import MOST_BATCH
 from jaxrel.active.state import DRAWS, Purpose, State
 from jaxrel.runtime.loops import step_if, while_loop
-from jaxrel.runtime.namespace import is_on_host, put, special, xp
+from jaxrel.runtime.namespace import put, special, xp
 from jaxrel.surrogates.base import Prediction
 from jaxrel.surrogates.half_space import HalfSpace, fit_half_space
 from jaxrel.surrogates.mode_learner import Region, with_region
@@ -29,6 +29,12 @@ MISSED_SHARE = 0.1
 # dimension. At this s/b it is 23%, and a dozen corners meet 96% of such planes.
 _REACH_OVER_DISTANCE, _LEAST_PROBES = 1.35, 12
 _DISTANCES = (2.5, 5.5)
+# A run beyond a plane need not fail, so that plane keeps this share of its weight.
+_STILL_OPEN = 0.1
+# A probe must rule out this share of the planes, and lie this many deviations from the others.
+_LEAST_GAIN, _LEAST_APART = 2e-3, 1.5
+# Of the margin at the origin. Where more is left, a mode that lowers g may still not fail.
+_BEST_SHARE = 0.7
 # A run contradicts the surrogate if it fails this many deviations, and this share of the margin at
 # the origin, from where failure was expected.
 _SURE, _WIDE = 3.0, 0.25
@@ -52,6 +58,22 @@ class Search(NamedTuple):
     """The row of the run that is followed up, and the first row that the follow-up made."""
     examined: Any = 0
     """Contradictions in earlier rows have been dealt with."""
+
+
+class _Planes(NamedTuple):
+    normals: Any
+    distance: Any
+    weights: Any
+    """They add to 1 before any is ruled out."""
+
+
+class _Cover(NamedTuple):
+    """The probes so far, the worth of each other point, and the weights of the planes."""
+
+    count: Any
+    rows: Any
+    worth: Any
+    weights: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,14 +105,10 @@ class ModeSearch:
             gains = np.geomspace(0.5, 30.0, DRAWS)[:, None]
             reach = xp.minimum(_REACH_OVER_DISTANCE * distance, self.reach)
             points = reach * xp.tanh(gains * draws) * (1 - 0.02 * xp.abs(xp.sin(1e3 * draws)))
-            worth = _worth(state.classifier().at(points), state.search.margin)
+            worth = _worth(state, points)
             planes, state = _unexcluded(state, distance)
             wanted = xp.maximum(_LEAST_PROBES, self.share * state.size)
-            count = self._in_rounds(wanted, room)
-            chosen, count = _greedy_cover(
-                points @ planes.normals.T >= distance, planes, worth, count
-            )
-            count = self._in_rounds(count, room)
+            chosen, count = self._cover(points, worth, planes, self._in_rounds(wanted, room))
             state = state._replace(search=state.search._replace(has_probed=True))
             return state.planning(Purpose.PROBE, points[chosen], count)
 
@@ -102,7 +120,7 @@ class ModeSearch:
         if not self.share:
             return state
         search, ledger = state.search, state.ledger
-        is_open = contradictions(state, ledger.forecast) & (state.rows >= search.examined)
+        is_open = contradictions(state) & (state.rows >= search.examined)
         is_under_way = (state.queue.purpose == Purpose.FOLLOW_UP) & (search.since > search.examined)
         nearest = xp.where(is_open, xp.sum(ledger.runs.u**2, axis=1), xp.inf).argmin()
         search = search._replace(
@@ -126,7 +144,7 @@ class ModeSearch:
 
         draws, state = state.draws()
         points = plane.onto_plane(_ASIDE * draws[:CHAINS]).clip(-self.reach, self.reach)
-        worth = _worth(state.classifier().at(points), search.margin)
+        worth = _worth(state, points)
         doubt = xp.sum(points @ plane.covariance * points, axis=1) / xp.sum(points**2, axis=1)
         made = state.size - search.since
         is_harmless = (plane.distance > _HARMLESS * distance) & (made >= dim)
@@ -144,6 +162,31 @@ class ModeSearch:
             is_over & (plane.distance < _HARMLESS * distance) & (is_inside.sum() >= SPARE_RUNS)
         )
         return step_if(is_mode, lambda state: _with_mode(state, plane, is_inside), state)
+
+    def _cover(self, points: Any, worth: Any, planes: _Planes, most: Any) -> tuple[Any, Any]:
+        """The rows of points, each of which lies beyond the most planes that are left; how many."""
+        is_beyond = (points @ planes.normals.T >= planes.distance).astype(np.float32)
+
+        def gains(cover: _Cover) -> Any:
+            return cover.worth * (is_beyond @ cover.weights.astype(np.float32) + 1e-9)
+
+        def add(cover: _Cover) -> _Cover:
+            row = gains(cover).argmax()
+            is_apart = xp.linalg.norm(points - points[row], axis=1) > _LEAST_APART
+            return _Cover(
+                count=cover.count + 1,
+                rows=put(cover.rows, cover.count, row),
+                worth=cover.worth * is_apart,
+                weights=cover.weights * xp.where(is_beyond[row] > 0, _STILL_OPEN, 1.0),
+            )
+
+        def is_useful(cover: _Cover) -> Any:
+            least = xp.where(cover.count % self.workers == 0, _LEAST_GAIN, 0.0)
+            return (cover.count < most) & (gains(cover).max() > least)
+
+        rows = xp.zeros(MOST_BATCH, int)
+        cover = while_loop(is_useful, add, _Cover(0, rows, worth, planes.weights))
+        return cover.rows, cover.count
 
     def _in_rounds(self, count: Any, room: Any) -> Any:
         rounded = xp.ceil(count / self.workers).astype(int) * self.workers
@@ -179,21 +222,16 @@ def distance_for(pf: Any) -> Any:
     return xp.clip(-special.ndtri(MISSED_SHARE * xp.minimum(pf, 1.0)), *_DISTANCES)
 
 
-def contradictions(state: State, prediction: Prediction) -> Any:
-    """Which runs failed, though they were surely and widely safe by this prediction."""
-    is_safe = (prediction.z > _SURE) & (prediction.mean > _WIDE * state.search.margin)
-    return is_safe & (state.margins <= 0) & (state.search.margin > 0)
+def contradictions(state: State, prediction: Prediction | None = None, share: Any = None) -> Any:
+    """Which runs failed, though surely and widely safe by a prediction; or else their forecast."""
+    if prediction is None:
+        prediction, share = state.ledger.forecast, state.ledger.share
+    return (prediction.z > _SURE) & (share > _WIDE) & (state.margins <= 0)
 
 
 def power(state: State, pf: Any) -> Any:
     """The share of the half-spaces that are sought which the safe runs rule out."""
     return 1 - _unexcluded(state, distance_for(pf))[0].weights.sum()
-
-
-class _Planes(NamedTuple):
-    normals: Any
-    weights: Any
-    """They add to 1 before any is ruled out."""
 
 
 def _unexcluded(state: State, distance: Any) -> tuple[_Planes, State]:
@@ -206,32 +244,10 @@ def _unexcluded(state: State, distance: Any) -> tuple[_Planes, State]:
     is_excluded = ((normals @ runs.u.T >= distance) & is_safe).any(axis=1)
     # A plane whose nearest point the surrogate fails is part of a mode that it knows.
     is_known = state.classifier().at(distance * normals).mean <= 0
-    return _Planes(normals, xp.where(is_excluded | is_known, 0.0, weights)), state
+    return _Planes(normals, distance, xp.where(is_excluded | is_known, 0.0, weights)), state
 
 
-def _worth(prediction: Prediction, margin: Any) -> Any:
-    """How much a run would tell: most where the margin is wide, but a drop in g would use it up."""
-    share = prediction.mean / margin
-    worth = xp.where(share > _WIDE, 1 / xp.maximum(share, 0.7) ** 2, 0.0)
-    return worth * special.ndtr(prediction.z) ** 4
-
-
-def _greedy_cover(is_beyond: Any, planes: _Planes, worth: Any, count: Any) -> tuple[Any, Any]:
-    """Up to ``count`` rows, each of which lies beyond the most planes that are left."""
-    is_beyond = is_beyond.astype(np.float32)
-
-    def gains(weights: Any) -> Any:
-        return worth * (is_beyond @ weights.astype(np.float32))
-
-    def add(state: tuple) -> tuple:
-        done, chosen, weights = state
-        row = gains(weights).argmax()
-        # A run beyond a plane need not fail, so that plane keeps a little of its weight.
-        return done + 1, put(chosen, done, row), weights * (1 - 0.9 * is_beyond[row])
-
-    def is_useful(state: tuple) -> Any:
-        return (state[0] < count) & (gains(state[2]).max() > 2e-3)
-
-    rows = max(count, 1) if is_on_host() else MOST_BATCH
-    count, chosen, _ = while_loop(is_useful, add, (0, xp.zeros(rows, int), planes.weights))
-    return chosen, count
+def _worth(state: State, points: Any) -> Any:
+    """How much a run would tell: most where the margin is wide, but a drop would use it up."""
+    share, is_safe = state.margin_shares(points), special.ndtr(state.classifier().at(points).z)
+    return xp.where(share > _WIDE, is_safe**4 / xp.maximum(share, _BEST_SHARE) ** 2, 0.0)

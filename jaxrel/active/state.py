@@ -51,6 +51,8 @@ class Ledger(NamedTuple):
     purpose: Any
     forecast: Prediction
     """What the surrogate held of a run before it was made; in the first design, left out."""
+    share: Any
+    """The margin that it foresaw there, over that at the origin."""
     score: Any
     """Its error in the surrogate's own deviations, or NaN if that says nothing of the margin."""
     label: Any
@@ -60,9 +62,9 @@ class Ledger(NamedTuple):
     def empty(cls, dim: int, components: int, rows: int) -> "Ledger":
         points, unknown = xp.zeros((rows, dim)), xp.full(rows, xp.nan)
         runs = Design(points, points, unknown, xp.full((rows, components), xp.nan))
-        return cls(
-            runs, xp.zeros(rows, int), Prediction._make([unknown] * 5), unknown, xp.zeros(rows, int)
-        )
+        labels = xp.zeros(rows, int)
+        forecast = Prediction._make([unknown] * len(Prediction._fields))
+        return cls(runs, labels, forecast, share=unknown, score=unknown, label=labels)
 
     def with_room(self, rows: int) -> "Ledger":
         """On the host, with at least that many rows."""
@@ -148,6 +150,12 @@ class State(NamedTuple):
         surrogate, calibration, threshold = jax.device_put(parts) if is_on_host() else parts
         return Classifier(surrogate, self.inputs, calibration, threshold, self.side.is_upper)
 
+    def margin_shares(self, u: Any) -> Any:
+        """The surrogate's mean over that at the origin, with each component on its own scale."""
+        bandless = self._replace(factor=0 * self.factor).classifier()
+        levels = bandless.at(xp.vstack([0 * u[:1], u])).level
+        return xp.where(levels[0] > 0, levels[1:] / levels[0], 0.0)
+
     def next_key(self) -> tuple[jax.Array, "State"]:
         key, own = off_host(split, self.key)
         return own, self._replace(key=key)
@@ -173,8 +181,9 @@ class State(NamedTuple):
             if new is None and old is None:
                 return None
             new = xp.nan if new is None else new[rows]
+            old = xp.nan if old is None else old
             mask = is_new.reshape(-1, *[1] * (max(xp.ndim(old), xp.ndim(new)) - 1))
-            return xp.where(mask, new, xp.nan if old is None else old)
+            return xp.where(mask, new, old)
 
         ledger = ledger._replace(
             runs=Design._make(map(written, ledger.runs, runs)),

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 from jaxrel.design.analysis import mills_ratio
 from jaxrel.design.augmented_space import SurrogateAnalysis
 from jaxrel.result import Result
+from jaxrel.sampling.population import take
 from jaxrel.status import Status
 from jaxrel.surrogates.base import BAND
 
@@ -19,7 +20,7 @@ class SurrogateAnywhere(SurrogateAnalysis):
         """The surrogate's pf at x, with its band counted in the error as `ak_mcs` does."""
         self._space.x = x
         self._refine(self.problem(x).inputs, 0.0)
-        row, result = self._loop.rows[-1], self._sample
+        row, result = take(self._state.history, -1), self._sample
         if not row.estimate > 0:
             return result._replace(code=np.int32(Status.UNRELIABLE), cov=np.float64(np.inf))
         cov = np.hypot(result.cov, (row.upper - row.lower) / (2 * BAND * row.estimate))

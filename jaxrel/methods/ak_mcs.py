@@ -52,8 +52,8 @@ def ak_mcs(
         problem: The limit state and its inputs.
         surrogate: ``"auto"``, ``"kriging"``, ``"pck"``, any object with ``fit`` and ``predict``,
             or a fitted one whose runs start the design.
-        kernel: As for ``kriging.fit``; ``"squared_exponential"`` by default. A Matérn kernel is
-            more cautious, and takes more runs.
+        kernel: As for ``kriging.fit``. ``"squared_exponential"`` takes fewer runs of a smooth g,
+            and can be far off on any other.
         trend: As for ``kriging.fit``; ``"linear"`` by default.
         batch: The runs a step. By default it grows from 1, in multiples of a black box's workers.
         learning: ``"u"`` takes the least |μ|/σ; ``"eff"``, the greatest expected feasibility; a

@@ -68,7 +68,7 @@ def meta_is(
             black box's workers.
         sampler: What moves the correction's points: ``"conditional"``, ``"nuts"`` or ``"slice"``.
         correction: ``"margin"``, or ``"published"`` for the paper's algorithm as printed.
-        surrogate, kernel, trend: As for ``ak_mcs``, but the kernel is ``"matern52"`` by default.
+        surrogate, kernel, trend: As for ``ak_mcs``.
         learning, stop: As for ``ak_mcs``. By default they are those that suit ``correction``.
         design: Runs already made, ``(x, y)``, with ``x`` as g receives it and a leading axis.
         use_gradients: Fit the surrogate to the gradient of g too. By default, only if it comes

@@ -137,7 +137,7 @@ def _grid(pair: list[int], anchor: np.ndarray, shown: np.ndarray) -> np.ndarray:
 
 
 def _draw_surrogate(ax: Any, mesh: np.ndarray, flat: np.ndarray, classifier: Classifier) -> None:
-    z = classifier.on_host(flat).z.reshape(mesh[0].shape)
+    z = classifier.at(flat).z.reshape(mesh[0].shape)
     colours = import_extra("matplotlib.colors", "plot").LinearSegmentedColormap
     shades = colours.from_list("π", ["white", "#f7cf9f"])
     shading = ax.pcolormesh(

@@ -51,7 +51,7 @@ def on_host(function: F) -> F:
 
 
 def on_host_unless_traced(function: F) -> F:
-    """As `on_host`, for a function that holds the user's parts, so that no program of it is kept."""
+    """As `on_host`, but no program of it is kept, since it holds the user's parts."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:

@@ -27,7 +27,7 @@ def read_surrogate(
     A method that trusts its surrogate asks for an ``interpolating`` one, whose band can close.
     That applies where the user made no choice.
     """
-    defaults: Any = {"kernel": "squared_exponential", "noisy": False} if interpolating else {}
+    defaults: Any = {"noisy": False} if interpolating else {}
     given = _given(kernel, trend)
     fitted = surrogate if isinstance(surrogate, FittedSurrogate) else None
     if isinstance(surrogate, str):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrel.runtime.loops import while_loop
 from jaxrel.runtime.namespace import special, xp
+from jaxrel.surrogates.process import correlation_of
 
 _SWEEPS, _DAMPING = 40, 0.5
 # A region is seldom quite a half-space: its edge has one of these blurs, and some labels are wrong.
@@ -31,6 +32,10 @@ class HalfSpace(NamedTuple):
         """The mean and the deviation of 1 − w·u, which is positive outside."""
         variances = ((u @ self.covariance) * u).sum(axis=1)
         return 1 - u @ self.mean, (variances.clip(min=0.0) + self.blur**2) ** 0.5
+
+    def correlation(self, u: Any) -> Any:
+        """Of 1 − w·u between the points."""
+        return correlation_of(u @ self.covariance @ u.T + self.blur**2 * np.eye(len(u)))
 
     @property
     def distance(self) -> Any:

@@ -16,6 +16,7 @@ from jaxrel.runtime.loops import map_alike
 from jaxrel.runtime.namespace import is_on_host, off_host, outside, xp
 from jaxrel.surrogates.automatic import AutomaticKriging
 from jaxrel.surrogates.base import BATCH, SURE, Calibration
+from jaxrel.surrogates.boundary import Boundary
 from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.kernels import check_differentiable, read_kernel
 from jaxrel.surrogates.limit_state import Foreign, LimitStateSurrogate, prediction_at
@@ -210,7 +211,8 @@ class Learner:
         labels = xp.where(design.value == sign * xp.inf, sign, -sign)
         last = learnt.classifiers.get(meaning, selection.start(None, 0.0))
         chosen = selection.fit(last, design, xp.where(design.used, labels, xp.nan))
-        undefined = learnt.surrogate._undefined | {meaning: chosen.model}
+        model = chosen.model if self.is_foreign else Boundary.of(chosen.model, design, sign)
+        undefined = learnt.surrogate._undefined | {meaning: model}
         physical = _any_physical([*learnt.surrogate._models, *undefined.values()])
         govern = xp.minimum if meaning == "fail" else xp.maximum
         return learnt._replace(

@@ -15,6 +15,7 @@ from jaxrel.model.systems import System, combine
 from jaxrel.runtime.compiling import compiled
 from jaxrel.surrogates import tables
 from jaxrel.surrogates.base import Calibration, FittedSurrogate, Prediction, banded
+from jaxrel.surrogates.boundary import Boundary
 from jaxrel.surrogates.max_affine import Planes
 from jaxrel.surrogates.modes import Mode
 from jaxrel.surrogates.process import Process, Runs
@@ -94,16 +95,16 @@ class Foreign:
 
 
 class LimitStateSurrogate(FittedSurrogate):
-    """One model for each component and hidden mode, or one for all the components of a large system.
+    """A model for each component and hidden mode; the components of a large system share one.
 
     A model leaves out runs with no finite value. Where the components cannot account for such runs,
-    a classifier learns where they lie from labels of ±1.
+    a classifier learns where they lie.
     """
 
     inputs: Inputs | None
     """None inside the analysis that grows it, where a point is already in its own normal space."""
     _models: tuple[Regression | Foreign, ...]
-    _undefined: dict[str, Regression | Foreign]
+    _undefined: dict[str, Boundary | Regression | Foreign]
     """The classifiers, under what a run with no value means: ``"fail"`` or ``"safe"``."""
     _height: Any
     """The value of g that a label of 1 stands for."""

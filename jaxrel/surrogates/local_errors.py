@@ -17,7 +17,7 @@ _LEAST_FACTOR = 0.02
 
 
 class LocalErrors(NamedTuple):
-    """Each run's squared leave-one-out error in deviations, and the squared radius it speaks for."""
+    """Each run's squared leave-one-out error in deviations, and the square of its reach."""
 
     squares: Any
     radii: Any

@@ -83,7 +83,7 @@ IDENTITY = Warp(0.0, 0.0)
 
 
 def candidates(y: Any, typical: Any) -> Warp:
-    """Warps side by side. ``typical`` is the size of a value that is not near a level 0, or None."""
+    """Warps side by side. ``typical`` is the size of a value away from a level 0, or None."""
     low, middle, high = xp.nanmin(y), xp.nanmedian(y), xp.nanmax(y)
     families = [Warp(xp.zeros(1), xp.zeros(1))]
     if typical is not None:

@@ -92,6 +92,7 @@ PLACES = {
     "local_errors": "jaxrel.surrogates.local_errors:LocalErrors",
     "hidden_mode": "jaxrel.surrogates.modes:Mode",
     "half_space": "jaxrel.surrogates.half_space:HalfSpace",
+    "undefined_boundary": "jaxrel.surrogates.boundary:Boundary",
     "output_warp": "jaxrel.surrogates.warps:Warp",
     "kernel_sites": "jaxrel.surrogates.kernels:Sites",
     "squared_exponential": "jaxrel.surrogates.kernels:SquaredExponential",

@@ -14,9 +14,8 @@ Z = np.where(PLACE == 3, 9.0, RNG.uniform(-1, 1, 400))
 POOL = Candidates(U, Prediction(Z, Z - 1.96, Z + 1.96, Z, Z - 1.96), np.zeros(400))
 
 
-def choose(learning, key, count, pool=POOL):
-    """The next runs, if the first 200 candidates have been run."""
-    known = Design(U[:200], U[:200], Z[:200], np.zeros((200, 0)))
+def choose(learning, key, count, pool=POOL, runs=U[:200]):
+    known = Design(runs, runs, Z[: len(runs)], np.zeros((len(runs), 0)))
     points, count = read_learning(learning)._choose(key, pool, Request(count, count, known))
     return points[:count]
 
@@ -30,9 +29,9 @@ def test_expected_feasibility_is_its_integral(z):
 
 @pytest.mark.parametrize("learning", ["u", "EFF", "margin", lambda mean, std: -np.abs(mean) / std])
 def test_a_batch_takes_one_new_point_from_each_part_of_the_margin(learning, key):
-    chosen = choose(learning, key, 3)
+    chosen = choose(learning, key, 3, runs=np.array([[0.0, 5.0], [10.0, 5.0], [20.0, 5.0]]))
     assert sorted(np.round(chosen[:, 0] / 10)) == [0, 1, 2]
-    assert np.isin(chosen, U[200:]).all()
+    assert np.isin(choose(learning, key, 30), U[200:]).all()
 
 
 @pytest.mark.parametrize("count", [1, 5])

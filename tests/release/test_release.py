@@ -36,6 +36,8 @@ MODEL_FILES = [
 ]
 VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 FIELDS = "__dataclass_fields__"
+UPGRADES = {"ak_mcs": ["look_elsewhere has another default"]}
+"""What was broken on purpose. CHANGELOG.md gives each step."""
 
 
 def signature(text):
@@ -97,7 +99,7 @@ def test_a_released_name_accepts_every_released_call(line):
         taken = inspect.signature(today.__init__ if isinstance(today, type) else today).parameters
         new = inspect.Signature([p for p in taken.values() if p.name != "self"])
         old = signature(re.sub(r", \w+=<factory>", "", arguments))  # It has no default to compare.
-        assert list(breaks(old, new)) == []
+        assert list(breaks(old, new)) == UPGRADES.get(name, [])
     else:
         assert not inspect.isfunction(today)
 

@@ -28,5 +28,5 @@ def test_seeds_are_the_same_on_the_host_and_in_a_program():
 def test_centres_are_the_means_of_separate_clusters_that_have_weight():
     rng, means = np.random.default_rng(0), np.array([[-20.0, 0.0], [0.0, 20.0], [20.0, 0.0]])
     points = means.repeat(1000, axis=0) + rng.standard_normal((3000, 2))
-    centres = cluster_centres(rng, points, 1.0 * (np.arange(3000) < 2000), 2)
+    centres = cluster_centres(rng.random(2), points, 1.0 * (np.arange(3000) < 2000), 2)
     np.testing.assert_allclose(centres[centres[:, 0].argsort()], means[:2], atol=4 / 500**0.5)

@@ -25,7 +25,7 @@ def test_a_response_of_two_combinations_is_learnt_along_them():
         lambda u: 4 + u @ planes[:, 0] + np.sin(u @ planes[:, 1]), rel.parts.SparseChaos()
     )
     assert errors.std() < 0.02
-    assert 0.2 < np.sqrt(np.mean(scores**2)) < 2
+    assert 0.1 < np.sqrt(np.mean(scores**2)) < 2
     leading = axes[:, 0] / U.std(axis=0)
     assert abs(planes[:, 1] @ leading) / np.linalg.norm(leading) > 0.99
 

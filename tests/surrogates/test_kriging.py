@@ -63,6 +63,13 @@ def test_predictions_likelihood_and_leave_one_out_match_the_textbook(kernel, tre
     np.testing.assert_allclose(model.predict(new), (mean, truth.variance * share), 1e-5, 1e-7)
     assert model.log_likelihood == pytest.approx(truth.log_likelihood, abs=1e-4)
 
+    right = np.c_[truth.near(new), truth.basis(new)].T
+    prior = CORRELATIONS[kernel](cdist(new / lengths, new / lengths))
+    covariance = truth.variance * (prior - right.T @ np.linalg.solve(truth.system, right))
+    np.testing.assert_allclose(model.predict(new, full_cov=True)[1], covariance, 1e-4, 1e-7)
+    with pytest.raises(ValueError, match="full_cov needs one leading axis"):
+        model.predict(new[None], full_cov=True)
+
     without = Textbook(x[1:], rough(x)[1:], kernel, trend, lengths).predict(x[:1])
     left_out = model.leave_one_out()
     assert left_out.mean[0] == pytest.approx(without[0][0], rel=1e-5)

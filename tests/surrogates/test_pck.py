@@ -100,6 +100,17 @@ def test_it_picks_the_space_in_which_the_model_is_simple_and_beats_kriging(key):
     assert rel.pck.fit(x, x["a"] * x["b"], inputs).space == "physical"
 
 
+def test_the_band_allows_for_terms_that_fit_by_chance():
+    covered = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        (a, b), x = rng.normal(size=(2, 2)), rng.normal(size=(210, 2))
+        y = np.exp(x @ a / 3) - x @ b
+        mean, variance = rel.pck.fit(x[:10], y[:10], NORMALS, space="normal").predict(x[10:])
+        covered.append(np.mean(np.abs(mean - y[10:]) < 1.96 * np.sqrt(variance)))
+    assert np.mean(covered) > 0.88
+
+
 def test_bad_input():
     x = np.zeros((5, 2))
     dependent = rel.Inputs(NORMALS, correlation=[[1, 0.5], [0.5, 1]])
