@@ -33,7 +33,7 @@ class Classifier(NamedTuple):
 
     def at(self, u: Any) -> Prediction:
         """The prediction at any number of points; NumPy's arrays unless it is traced."""
-        return in_batches(self, u)
+        return in_batches(self.__call__, u)
 
 
 @compiled

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxrel import options
+from jaxrel.active.classification import InstrumentalDensity
 from jaxrel.active.integration import Integrals
 from jaxrel.runtime.loops import while_loop
 from jaxrel.runtime.namespace import (
@@ -46,7 +47,7 @@ class Candidates(NamedTuple):
     def of(cls, found: Integrals) -> "Candidates":
         """The sample of the instrumental density, which lies on and about the margin."""
         points, log_weights = found.margin
-        log_m = outside(found.density, points.prediction)
+        log_m = outside(InstrumentalDensity.__call__, found.density, points.prediction)
         rows = xp.where(log_weights > -xp.inf, xp.arange(len(log_m)), log_weights.argmax())
         u, prediction = take(points, rows)
         return cls(u, prediction, log_weights - log_m[rows] - xp.log(found.replicates))

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxrel.active.classification import Classifier
-from jaxrel.inputs import Inputs
 from jaxrel.runtime.namespace import is_on_host, off_host, outside, xp
 from jaxrel.sampling.draws import normal, split
 from jaxrel.surrogates.base import Calibration, Prediction
@@ -91,7 +90,8 @@ class State(NamedTuple):
     key: jax.Array
     fixed_key: jax.Array
     """For draws that must be the same at every step."""
-    inputs: Inputs
+    inputs: Any
+    """The `Inputs`; None in a checkpoint, since they may hold the user's code."""
     ledger: Ledger
     queue: Queue
     size: Any = 0

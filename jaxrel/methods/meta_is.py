@@ -101,7 +101,7 @@ def meta_is(
         runs = options.count("n" if n else "max_calls", runs, LEAST_CALLS, MOST_CORRECTION)
         budget = runs if max_calls is None else options.count("max_calls", max_calls, runs)
         target = math.inf if target_cov is None else options.positive("target_cov", target_cov)
-        frozen = jax.lax.stop_gradient(fitted) if options.is_traced(fitted) else fitted
+        frozen: Any = jax.lax.stop_gradient(fitted) if options.is_traced(fitted) else fitted
         G = CountedLimitState.of(limit_state, budget, progress)
         move = options.part("sampler", sampler, SAMPLERS)
         figures = correct_unrefined(key, G, frozen, estimator, move, runs, target)

@@ -43,14 +43,14 @@ class Boundary(NamedTuple):
 
     def prediction(self, u: Any, x: Any, threshold: Any, calibration: Calibration) -> Prediction:
         of_labels = self.labels.prediction(u, x, threshold, calibration)
-        return _of_plane_or(of_labels, self.plane, self.sign, u)
+        return _plane_if_flat(of_labels, self.plane, self.sign, u)
 
     def correlation(self, u: Any, x: Any) -> jax.Array:
         return jnp.where(self.sign == 0, self.labels.correlation(u, x), self.plane.correlation(u))
 
 
 @compiled
-def _of_plane_or(other: Prediction, plane: HalfSpace, sign: Any, u: Any) -> Prediction:
+def _plane_if_flat(other: Prediction, plane: HalfSpace, sign: Any, u: Any) -> Prediction:
     outside, deviation = plane.moments(u)
     own = banded(-sign * outside, deviation**2, 0.0, Calibration())
     # Where runs have a value, the distance to the plane must not stand in for it.

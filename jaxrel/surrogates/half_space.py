@@ -15,6 +15,8 @@ from jaxrel.surrogates.process import correlation_of
 _SWEEPS, _DAMPING = 40, 0.5
 # A region is seldom quite a half-space: its edge has one of these blurs, and some labels are wrong.
 _BLURS, _WRONG = np.geomspace(0.004, 0.5, 10), 0.003
+# In log likelihood, for each step up that list. With less, a sharp edge can be taken for a blur.
+_COST_OF_BLUR = 1.0
 # The prior variances follow the posterior but for this share, so that a threshold in one variable
 # is found in far fewer runs than one in a combination of all (automatic relevance determination).
 _EVEN_SHARE = 0.1
@@ -95,7 +97,7 @@ def fit_half_space(u: Any, sides: Any, distance: Any) -> HalfSpace:
 def _likeliest_blur(means: Any, variances: Any, sides: Any) -> Any:
     """By leave-one-out. Between blurs that the labels cannot tell apart, the less is taken."""
     z = sides * (means - 1) / xp.sqrt(variances + _BLURS[:, None] ** 2)
-    scores = xp.log(_WRONG + special.ndtr(z)).sum(axis=1) - 0.2 * np.arange(len(_BLURS))
+    scores = xp.log(_WRONG + special.ndtr(z)).sum(axis=1) - _COST_OF_BLUR * np.arange(len(_BLURS))
     return xp.asarray(_BLURS)[scores.argmax()]
 
 

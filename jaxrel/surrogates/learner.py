@@ -227,8 +227,9 @@ class Learner:
         """The last fit, in a form that can leave its analysis."""
         is_shared = self._is_shared(learnt.surrogate._runs.y.shape[1])
         fitter = SharedSelection(self.surrogate, inputs) if is_shared else self.selection(inputs)
-        count = is_on_host() and sum(int(mode.output >= 0) for mode in learnt.surrogate._modes)
-        hidden = f"; and {count} hidden mode{'s' * (count > 1)}" if count else ""
+        modes = learnt.surrogate._modes if is_on_host() else ()
+        count = np.count_nonzero([mode.output >= 0 for mode in modes])
+        hidden = f"; and {count} hidden mode{'s' * int(count > 1)}" if count else ""
         return dataclasses.replace(
             jax.device_put(learnt.surrogate),
             inputs=inputs,

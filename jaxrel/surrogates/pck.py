@@ -103,7 +103,7 @@ class SparseChaos:
             freed = np.column_stack([matrix[:, terms], np.eye(len(y))[:, is_held]])
             gains = y @ whitener @ np.linalg.qr(whitener.T @ freed)[0]
             squares += np.sum(gains[len(terms) :] ** 2)
-        variance = np.maximum(fitted.variance, squares / len(y)).astype(fitted.variance.dtype)
+        variance: Any = np.maximum(fitted.variance, squares / len(y)).astype(fitted.variance.dtype)
         return dataclasses.replace(fitted, variance=variance)
 
 
