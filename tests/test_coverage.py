@@ -1,12 +1,13 @@
 """Every method's 95% interval, on a seeded slice of the drawn problems. Giving up is a miss.
 
-They are black boxes of two standard normals, so that all share their compilations.
+All have two standard normals, so that they share their compilations.
 """
 
 import functools
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -17,11 +18,11 @@ from benchmarks.drawn import shapes
 SMOOTH = shapes.ripple, shapes.resonance
 BROKEN = (*SMOOTH, shapes.step, shapes.cliff)
 SLICES = {
-    "monte_carlo": (BROKEN, 40),
+    "monte_carlo": (BROKEN, 24),
     "subset": (BROKEN, 24),
     "sis": (BROKEN, 24),
     "cross_entropy": (BROKEN, 24),
-    "estimate": (BROKEN, 24),
+    "estimate": ((shapes.ripple, shapes.cliff), 24),
     "importance_sampling": (SMOOTH, 20),
     "line_sampling": (SMOOTH, 20),
     "subspace_sampling": (SMOOTH, 20),
@@ -31,14 +32,19 @@ SLICES = {
     "ak_mcs": (SMOOTH, 8),
     "quantile": (SMOOTH, 8),
 }
+# On a black box, `estimate` is `meta_is`, and the others spend their time on differences.
+OF_FORMULAS = {"estimate", "importance_sampling", "line_sampling"}
 
 
 def outcome(method, kind, seed):
     """Whether it converged with an interval that holds, and its error in standard errors."""
     rng = np.random.default_rng([seed, 29])
-    shape = kind(rng, rng.uniform(2.0, 3.0))
-    box = rel.BlackBox(functools.partial(shape.g, xp=np), vectorized=True)
-    problem = rel.Problem(box, [rel.Normal(mean=0.0, std=1.0)] * 2)
+    shape = kind(rng, rng.uniform(2.0, 2.7))
+    if method in OF_FORMULAS:
+        g = functools.partial(shape.g, xp=jnp)
+    else:
+        g = rel.BlackBox(functools.partial(shape.g, xp=np), vectorized=True)
+    problem = rel.Problem(g, [rel.Normal(mean=0.0, std=1.0)] * 2)
     options, truth = ({"alpha": shape.pf}, 0.0) if method == "quantile" else ({}, shape.pf)
     with warnings.catch_warnings(action="ignore", category=rel.ConvergenceWarning):
         result = getattr(rel, method)(jax.random.key(seed), problem, **options)

@@ -122,7 +122,7 @@ def _first_runs(
     first, *rest = ([known] if known else []) + ([experiment.run(u)] if len(u) else [])
     noise, runs = measure_noise(experiment, sum(rest, first), budget - experiment.calls)
     # Repeats that showed no noise have been left out of these runs, so all are entered anew.
-    state = blank._replace(key=state.key, is_wide=is_wide, noise=noise).with_runs(runs, runs.size)
+    state = method.record(blank._replace(key=state.key, is_wide=is_wide, noise=noise), runs)
     state = state._replace(queue=state.queue._replace(count=0))
     return dataclasses.replace(method, is_noisy=noise > 0), state
 

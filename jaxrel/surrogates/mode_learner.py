@@ -5,7 +5,6 @@ in turn, as in hard expectation-maximisation, and a run is judged by models that
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,9 +89,8 @@ class ModeLearner:
             return new if is_on_host() else typed_like(state, new)
 
         start = 0, np.True_, last._replace(labels=labels)
-        return while_loop(lambda s: s[1], refit, start if is_on_host() else strongly_typed(start))[
-            2
-        ]
+        start = start if is_on_host() else strongly_typed(start)
+        return while_loop(lambda state: state[1], refit, start)[2]
 
     def _refitted(self, last: Sharing, design: Design) -> Sharing:
         main = design.rows(slice(None), design.used & (last.labels == 0))
@@ -148,8 +146,11 @@ class ModeLearner:
         typical, floor = (scale[0] for scale in scales_of(y[:, None]))
         start = selection.start(typical if self.learner.around_zero else None, floor)
         start = start if last is None else last._replace(typical=start.typical, floor=floor)
-        own = design.rows(order, used), y, None if gradients is None else gradients[order]
-        fit = functools.partial(selection.fit, design=own[0], y=own[1], gradients=own[2])
+        slopes = None if gradients is None else gradients[order]
+
+        def fit(start: Chosen) -> Chosen:
+            return selection.fit(start, design.rows(order, used), y, slopes)
+
         expert = fit(start) if last is None else step_if(count >= 2, fit, start)
         return expert._replace(left_out=take(expert.left_out, (xp.cumsum(is_member) - 1).clip(0)))
 

@@ -39,7 +39,10 @@ def test_ask_and_tell_is_the_method_itself(kind, key, planar, holds):
     holds(result, pf())
     options = {"correction": "published"} if kind is parts.PublishedMetaIS else {}
     called = getattr(rel, result.method)(key, planar(g), **options)
-    assert called.n_calls == result.n_calls and called.pf == pytest.approx(result.pf, rel=1e-3)
+    assert called.n_calls == result.n_calls
+    assert called.pf == pytest.approx(
+        float(result.pf), rel=1e-3
+    )
 
 
 def test_a_state_is_a_pytree_that_no_step_changes(key):
@@ -54,6 +57,12 @@ def test_a_state_is_a_pytree_that_no_step_changes(key):
     copy = structure.unflatten(before)._replace(key=state.key, fixed_key=state.fixed_key)
     in_pieces = method.result(finish(method, copy, at_a_time=3))
     assert (in_pieces.pf, in_pieces.n_calls) == (whole.pf, whole.n_calls)
+
+
+def test_a_first_design_of_many_runs_is_kept_whole(key, linear):
+    x = 2 * np.random.default_rng(0).normal(size=(150, 2))
+    result = rel.meta_is(key, linear(2.5), design=(x, 2.5 - x @ [0.6, 0.8]))
+    np.testing.assert_allclose(result.surrogate.x[:150], x)
 
 
 def test_what_is_told_is_checked(key):
