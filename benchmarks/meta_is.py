@@ -38,6 +38,53 @@ def accuracy(names: list[str], keys: int, **options: Any) -> None:
     harness.print_table(header, rows())
 
 
+def published_table(keys: int) -> None:
+    """Table 1 of Dubourg, Deheeger and Sudret, by their algorithm alone: the means over keys."""
+
+    def rows() -> Iterator[tuple]:
+        for dim in (2, 50, 100):
+            entry = rel.catalog.get(f"rackwitz-{dim}")
+            results = [
+                rel.meta_is(
+                    jax.random.key(s), entry.problem, correction="published", target_cov=0.02
+                )
+                for s in range(keys)
+            ]
+            figures = [
+                (len(r.surrogate.y), r.pf_epsilon, r.n_correction, r.correction, r.pf, 100 * r.cov)
+                for r in results
+            ]
+            held = sum(r.interval()[0] <= entry.reference <= r.interval()[1] for r in results)
+            yield dim, *np.mean(figures, axis=0), f"{held} of {keys}"
+
+    header = ["n", "Design", "pf_epsilon", "Correction runs", "Correction", "pf", "cov, %", "Holds"]
+    harness.print_table(header, rows())
+
+
+def compiled(methods: list[str], keys: int) -> None:
+    """Whole analyses with default options, as one program of `jit` and `vmap`."""
+    entry = rel.catalog.get("parabola")
+
+    def rows() -> Iterator[tuple]:
+        for name in methods:
+            # The quantile of the true pf is 0.
+            level, truth = (
+                ((entry.reference,), 0.0) if name == "quantile" else ((), entry.reference)
+            )
+
+            def analysis(key: jax.Array, name: str = name, level: tuple = level) -> tuple:
+                result = getattr(rel, name)(key, entry.problem, *level, max_calls=96)
+                return result.converged, *result.interval()
+
+            program, batch = jax.jit(jax.vmap(analysis)), jax.random.split(jax.random.key(0), keys)
+            timing = harness.timed(functools.partial(program, batch), 1)
+            converged, low, high = timing.value
+            held = np.sum(converged & (low <= truth) & (truth <= high))
+            yield name, timing.first, timing.compiled / keys, f"{held} of {keys}"
+
+    harness.print_table(["Method", "First call, s", "Then, s a key", "Holds"], rows())
+
+
 def poor_surrogates(keys: int) -> None:
     """Fixed surrogates of four-branch-7, each corrected with 500 runs."""
     entry, rng = rel.catalog.get("four-branch-7"), np.random.default_rng(0)
@@ -95,7 +142,7 @@ def memory() -> None:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parts = ["papers", "poor", "samplers", "memory"]
+    parts = ["papers", "published", "compiled", "poor", "samplers", "memory"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--problems", nargs="+", choices=rel.catalog.names())
     parser.add_argument("--correction", choices=["margin", "published"], default="margin")
@@ -110,6 +157,10 @@ def main() -> None:
     if "papers" in chosen.only:
         options["target_cov"] = chosen.target_cov or 0.02
         accuracy(chosen.problems or IN_THE_PAPERS, chosen.keys, **options)
+    if "published" in chosen.only:
+        published_table(chosen.keys)
+    if "compiled" in chosen.only:
+        compiled(["meta_is", "ak_mcs", "quantile"], chosen.keys)
     if "poor" in chosen.only:
         poor_surrogates(2 * chosen.keys)
     if "samplers" in chosen.only:

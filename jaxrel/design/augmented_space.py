@@ -43,6 +43,7 @@ from jaxrel.model.limit_state import LimitState, lower
 from jaxrel.model.problem import Problem
 from jaxrel.model.restated import OwnRuns
 from jaxrel.result import Result
+from jaxrel.runtime.tracing import trusted
 from jaxrel.sampling.draws import generator
 from jaxrel.sampling.population import take
 from jaxrel.surrogates.base import BAND, Calibration
@@ -332,6 +333,7 @@ class SurrogateAnalysis(Analysis):
         # As an array, the choice is data, and both limit states are one program.
         edge = np.full(1, float(cautious))
 
+        @trusted
         def g(x: Any) -> jax.Array:
             u = (jnp.concatenate([inputs.basic(x), parameters]) - space.centre) / space.scale
             # The level has a system's components on one scale, and with no band it is the mean.

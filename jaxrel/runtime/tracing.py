@@ -32,6 +32,7 @@ _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _epoch = jax.make_user_context(None)
 _epochs = itertools.count()
 _nested_fingerprints: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_trusted: weakref.WeakSet[Any] = weakref.WeakSet()
 _programs: weakref.WeakValueDictionary[Hashable, "_Program"] = weakref.WeakValueDictionary()
 
 
@@ -97,6 +98,12 @@ class TracedFunction(Module):
         return self.program.footprint
 
 
+def trusted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a limit state of jaxrel's own, whose inner steps read no global and can be reused."""
+    _trusted.add(function)
+    return function
+
+
 def trace(
     function: Callable[..., Any],
     *examples: Any,
@@ -114,14 +121,15 @@ def trace(
         return jax.make_jaxpr(lambda *x: function(*x))(*examples)
 
     closed = to_jaxpr()
-    if any(map(_holds_users_code, _all_equations(closed.jaxpr))):
+    is_trusted = wraps is not None and any(wraps[1] is own for own in _trusted)
+    if not is_trusted and any(map(_holds_users_code, _all_equations(closed.jaxpr))):
         to_jaxpr = functools.partial(_traced_afresh, to_jaxpr)
         closed = to_jaxpr()
     jaxpr, literals = _lift_literals(closed.jaxpr)
     rules = _rules(jaxpr) if slopes or is_traced(closed.consts) else None
     fingerprint = (_structure(jaxpr), rules if _users_rules(jaxpr) else None)
     program = _programs.get(fingerprint) or _programs.setdefault(fingerprint, _Program(jaxpr))
-    if wraps is not None:
+    if wraps is not None and not is_trusted:
         # The same code with the same numbers as last time has shown itself pure.
         code = getattr(wraps[1], "__code__", type(wraps[1]))
         if program.last_pure != (seen := (code, literals.tobytes())):

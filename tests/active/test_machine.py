@@ -40,9 +40,7 @@ def test_ask_and_tell_is_the_method_itself(kind, key, planar, holds):
     options = {"correction": "published"} if kind is parts.PublishedMetaIS else {}
     called = getattr(rel, result.method)(key, planar(g), **options)
     assert called.n_calls == result.n_calls
-    assert called.pf == pytest.approx(
-        float(result.pf), rel=1e-3
-    )
+    assert called.pf == pytest.approx(float(result.pf), rel=1e-3)
 
 
 def test_a_state_is_a_pytree_that_no_step_changes(key):

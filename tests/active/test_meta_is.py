@@ -45,6 +45,14 @@ def test_the_published_method_stops_on_leave_one_out(key, holds):
     assert np.all(result.failures.weights >= 0)
 
 
+def test_the_first_column_of_the_published_table(key, holds):
+    entry = rel.catalog.get("rackwitz-2")
+    result = rel.meta_is(key, entry.problem, correction="published", target_cov=0.02)
+    holds(result, entry.reference)
+    assert result.n_correction == 100 and result.correction == pytest.approx(1, abs=0.01)
+    assert result.cov <= 0.02 / 2**0.5 and set(np.diff(result.history.calls)) == {2}
+
+
 def test_a_wrong_surrogate_is_unbiased_and_widens_the_interval(linear, grid):
     """It is sure of a limit state in the wrong place, where pf is a seventh of the truth."""
     truth, keys = stats.norm.sf(2.5), jax.random.split(jax.random.key(0), 3)
