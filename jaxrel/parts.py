@@ -9,10 +9,10 @@ from jaxrel.active.learning import (
     UFunction,
     WeightedMargin,
 )
-from jaxrel.active.machine import ActiveLearning
 from jaxrel.active.meta_is import MetaIS, PublishedMetaIS
 from jaxrel.active.quantiles import ActiveQuantile
 from jaxrel.active.samplers import ConditionalSampler, NoUTurnSampler, Sampler, SliceSampler
+from jaxrel.active.steps import ActiveLearning
 from jaxrel.active.stopping import (
     CheapCorrection,
     NarrowBounds,

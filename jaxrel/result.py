@@ -287,3 +287,18 @@ def _show(value: Any) -> str:
         return "[" + ", ".join(map(_show, value)) + "]"
     styles: Any = {"float_kind": "{:.5g}".format, "int_kind": "{:,}".format}
     return np.array2string(np.asarray(value), 10**6, separator=", ", threshold=12, formatter=styles)
+
+
+def assumptions(search_power: Any) -> dict[str, str]:
+    """The line of a printed result that says what a surrogate's interval rests on."""
+    words = "that no failure region lies where no run hinted at one"
+    if (
+        search_power is not None
+        and np.ndim(search_power) == 0
+        and not options.is_traced(search_power)
+    ):
+        words += (
+            f"; the runs rule out {search_power:.0%} of the flat modes that would add a tenth to "
+            "pf, and a small or narrow region needs far more"
+        )
+    return {"assumes": f"{words}: check by raising look_elsewhere, or with sis if g is cheap"}

@@ -87,8 +87,8 @@ _MESSAGES = {
         "use estimate, sis, subset or meta_is"
     ),
     Status.POOR_SURROGATE: (
-        "no surrogate follows this g, as happens with jumps, sorting or many failure modes: use "
-        "sis or subset, or have g return each mode as a component of a system"
+        "a run failed where the surrogate is sure that it is safe, so a failure mode may be "
+        "missing: raise max_calls, have g return each mode as a component of a system, or use sis"
     ),
     Status.TOO_MANY_POINTS: (
         "there are more design points than were kept, so pf may be too low: raise max_points of "

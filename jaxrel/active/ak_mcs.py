@@ -16,9 +16,10 @@ from jaxrel.active.corrections import MarginCorrection
 from jaxrel.active.failures import failures_of
 from jaxrel.active.integration import BLOCK, PILOT_REPLICATES, Integrals, figures_of
 from jaxrel.active.learning import Candidates
-from jaxrel.active.machine import ActiveLearning, Step
+from jaxrel.active.machine import Step
 from jaxrel.active.results import ActiveResult
 from jaxrel.active.state import Purpose, State
+from jaxrel.active.steps import ActiveLearning
 from jaxrel.active.stopping import Steps, read_stop, restated, with_row
 from jaxrel.runtime.loops import step_if
 from jaxrel.runtime.namespace import off_host, on_host_unless_traced, outside, xp

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrel import options
 from jaxrel.active.experiment import Experiment
 from jaxrel.active.learning import MOST_BATCH
-from jaxrel.active.machine import ActiveLearning
+from jaxrel.active.machine import StateMachine
 from jaxrel.active.noise import ASIDE, measure_noise
 from jaxrel.active.state import Purpose, State
 from jaxrel.model.counted import CountedLimitState
@@ -55,7 +55,7 @@ class Driven(NamedTuple):
         return result._replace(tally=self.G.tally, recognised=recognised, surrogate=surrogate)
 
 
-def drive(method: ActiveLearning, key: jax.Array, limit_state: LimitState, given: Given) -> Driven:
+def drive(method: StateMachine, key: jax.Array, limit_state: LimitState, given: Given) -> Driven:
     """Run g wherever the method asks, until it is done."""
     if method.inspects_model:
         limit_state = _as_components(limit_state, method.learner.surrogate, given)
@@ -80,7 +80,7 @@ def is_compiled(arguments: Any) -> bool:
     return options.is_traced(arguments) or is_staging()
 
 
-def _eager(method: ActiveLearning, key: jax.Array, experiment: Experiment, given: Given) -> Driven:
+def _eager(method: StateMachine, key: jax.Array, experiment: Experiment, given: Given) -> Driven:
     keeper = CHECKPOINTS.get()
     method, state = _first_runs(method, key, experiment, given)
     if keeper is not None and (kept := keeper.restore()) is not None:
@@ -105,8 +105,8 @@ def _eager(method: ActiveLearning, key: jax.Array, experiment: Experiment, given
 
 
 def _first_runs(
-    method: ActiveLearning, key: jax.Array, experiment: Experiment, given: Given
-) -> tuple[ActiveLearning, State]:
+    method: StateMachine, key: jax.Array, experiment: Experiment, given: Given
+) -> tuple[StateMachine, State]:
     """The user's runs and the first design; and the method, told whether they are noisy."""
     limit_state = experiment.G.limit_state
     blank = method.init(key, limit_state.inputs)
@@ -127,7 +127,7 @@ def _first_runs(
     return dataclasses.replace(method, is_noisy=noise > 0), state
 
 
-def _traced(method: ActiveLearning, key: jax.Array, G: CountedLimitState, given: Given) -> Driven:
+def _traced(method: StateMachine, key: jax.Array, G: CountedLimitState, given: Given) -> Driven:
     if given.design is not None or given.fitted is not None:
         raise TypeError(
             "runs that are given are checked in Python, so under jit or vmap design= does not "

@@ -42,8 +42,10 @@ BLOCK = _MOVE.chain_length * CHAINS
 # Enough to compare the scatter of splitting with that of a mixture, and to trust an error bar.
 PILOT_REPLICATES, _LEAST_REPLICATES = 3, 16
 _MOST_BLOCKS = 50_000
+# A target above this coefficient of variation needs no trustworthy error bar of its own.
 _ROUGH = 0.05
-_CAUTION, _WORTH_OF_WIDTH = 1.0, 2.0
+# A wider bell is safer, and is taken unless it multiplies the variance by more than this.
+_WORTH_OF_WIDTH = 2.0
 
 # Enough for a chain from a run to reach the probable part of the region around it.
 _STEPS_FROM_RUNS = 16
@@ -281,8 +283,7 @@ def defended(found: Integrals) -> tuple[InstrumentalDensity, jax.Array]:
     sharpnesses = jnp.linspace(1.0, found.density.correction.most_sharpness, 8)
     log_ms = sharpened(sharpnesses)
     integrals = jnp.exp(log_ms) @ weights
-    variances = integrals * jax.vmap(squared_error, (None, 0, None))(found, log_ms, _CAUTION)
-    # The widest costs little where the surrogate is good, and is the safest.
+    variances = integrals * jax.vmap(squared_error, (None, 0, None))(found, log_ms, 1.0)
     best = jnp.argmax(variances <= _WORTH_OF_WIDTH * variances.min())
 
     hopeless = masses.augmented == 0

@@ -21,10 +21,11 @@ from jaxrel.active.corrections import Correction, read_correction
 from jaxrel.active.failures import failures_of
 from jaxrel.active.first_design import wide_size
 from jaxrel.active.integration import Integrals, by_splitting, explore, figures_of, to_target
-from jaxrel.active.machine import LEAST_CALLS, ActiveLearning, Step
+from jaxrel.active.machine import LEAST_CALLS, Step
 from jaxrel.active.results import MetaISResult
 from jaxrel.active.samplers import SAMPLERS
 from jaxrel.active.state import RUNNING, Purpose, State
+from jaxrel.active.steps import ActiveLearning
 from jaxrel.active.stopping import CheapCorrection, restated
 from jaxrel.inputs import Inputs
 from jaxrel.model.limit_state import Points

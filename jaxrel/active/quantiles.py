@@ -155,6 +155,7 @@ class ActiveQuantile(BandRefinement):
         figures = self._in_g(xp.stack([value, *ends])) | {"code": self._status(state, {})}
         figures["value"] = figures.pop("estimate")
         figures = self._voided(state, figures) | self._outcome(state)
+        figures |= self._search_figures(state, self._pf(state))
         return QuantileResult(method="quantile", alpha=self.alpha, **figures), level
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from jaxrel import options
 from jaxrel.active.stopping import Steps
-from jaxrel.result import Outcome, Result
+from jaxrel.result import Outcome, Result, assumptions
 from jaxrel.surrogates.base import FittedSurrogate
 
 
@@ -38,7 +38,7 @@ class MetaISResult(Result):
     def _figures(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("pf_epsilon", "correction", "n_correction")}
         own |= {"surrogate": self.surrogate.description, **_noise(self.noise, "noisy")}
-        return super()._figures() | own | _assumptions(self)
+        return super()._figures() | own | assumptions(self.search_power)
 
 
 class ActiveResult(Result):
@@ -62,7 +62,9 @@ class ActiveResult(Result):
 
     def _figures(self) -> dict[str, Any]:
         own = {"bounds": (self.lower, self.upper), "surrogate": self.surrogate.description}
-        return super()._figures() | own | _noise(self.noise, "mean") | _assumptions(self)
+        return (
+            super()._figures() | own | _noise(self.noise, "mean") | assumptions(self.search_power)
+        )
 
 
 class QuantileResult(Outcome):
@@ -77,6 +79,9 @@ class QuantileResult(Outcome):
     surrogate: FittedSurrogate | None = None
     history: Steps | None = None
     noise: Any = 0.0
+    search_power: Any = None
+    search_distance: Any = None
+    """As those of `MetaISResult`."""
 
     def interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
         """The bounds, stretched as normal errors would be to another level."""
@@ -87,21 +92,12 @@ class QuantileResult(Outcome):
     def _figures(self) -> dict[str, Any]:
         figures = {"alpha": self.alpha, "value": self.value, "interval": (self.lower, self.upper)}
         figures |= _noise(self.noise, "mean")
-        return figures | ({"surrogate": self.surrogate.description} if self.surrogate else {})
+        if self.surrogate is None:
+            return figures
+        return figures | {"surrogate": self.surrogate.description} | assumptions(self.search_power)
 
 
 def _noise(deviation: Any, response: str) -> dict[str, str]:
     if not np.all(deviation):
         return {}
     return {"noise": f"about {deviation:.2g}; the result is that of the {response} response"}
-
-
-def _assumptions(result: MetaISResult | ActiveResult) -> dict[str, str]:
-    words = "that no failure region lies where no run hinted at one"
-    power = result.search_power
-    if power is not None and np.ndim(power) == 0 and not options.is_traced(power):
-        words += (
-            f"; the runs rule out {power:.0%} of the flat modes that would add a "
-            "tenth to pf, and a small or narrow region needs far more"
-        )
-    return {"assumes": f"{words}: check by raising look_elsewhere, or with sis if g is cheap"}

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from jaxrel.active.classification import Classifier
 from jaxrel.active.learning import Candidates
-from jaxrel.active.machine import ActiveLearning, Step
+from jaxrel.active.machine import Step
 from jaxrel.active.state import RUNNING, State
+from jaxrel.active.steps import ActiveLearning
 from jaxrel.runtime.namespace import off_host
 from jaxrel.status import Status
 from jaxrel.surrogates.choices import read_surrogate

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxrel import options
-from jaxrel.result import Result
+from jaxrel.result import Result, assumptions
 from jaxrel.status import Status
 
 
@@ -71,7 +71,9 @@ class Estimate(Result):
     history: Any
     """The history of the chosen method."""
     surrogate: Any = None
-    """The surrogate of a black box."""
+    search_power: Any = None
+    search_distance: Any = None
+    """Of a black box, as in the result of `meta_is`."""
 
     @classmethod
     def of(cls, result: Any, choice: Any, dropped: Any = 0, setback: Any = 0) -> "Estimate":
@@ -101,7 +103,9 @@ class Estimate(Result):
 
     def _figures(self) -> dict[str, Any]:
         if np.ndim(self.choice_code) == 0:
-            return super()._figures() | {"choice": self.choice, "reason": self.reason}
+            figures = super()._figures() | {"choice": self.choice, "reason": self.reason}
+            is_learnt = self.search_power is not None
+            return figures | assumptions(self.search_power) if is_learnt else figures
         return super()._figures() | {"choice": ", ".join(np.unique(self.choice))}
 
 

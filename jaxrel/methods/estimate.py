@@ -115,7 +115,11 @@ def _by_surrogate(
 
     budget = {} if max_calls is None else {"max_calls": max_calls}
     found = meta_is(key, problem, target_cov=target, gradient=gradient, progress=progress, **budget)
-    return Estimate.of(found, Choice.BLACK_BOX.value)._replace(surrogate=found.surrogate)
+    return Estimate.of(found, Choice.BLACK_BOX.value)._replace(
+        surrogate=found.surrogate,
+        search_power=found.search_power,
+        search_distance=found.search_distance,
+    )
 
 
 class _Attempt(NamedTuple):

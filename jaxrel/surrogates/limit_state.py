@@ -21,6 +21,9 @@ from jaxrel.surrogates.modes import Mode
 from jaxrel.surrogates.process import Process, Runs
 from jaxrel.surrogates.warps import Warp
 
+# Of the way from the nearest value to the limit state: enough to draw a run there.
+_EXTRAPOLATION = 0.15
+
 
 class Regression(NamedTuple):
     """One of jaxrel's models of one output, or of several that share their length scales."""
@@ -35,6 +38,8 @@ class Regression(NamedTuple):
     """The least deviation. Where a fit is exact, it ranks points by distance, not by rounding."""
     local: Any = None
     """A `LocalErrors`, which scales the variance."""
+    extent: Any = None
+    """The least and the greatest of the warped values that it was fitted to."""
 
     def without_noise(self) -> "Regression":
         """The model of the mean response."""
@@ -53,6 +58,8 @@ class Regression(NamedTuple):
                 variance *= self.local.factor(model.squared_distances(features))
         else:
             mean, variance = model(features)
+        if self.extent is not None:
+            variance += _extrapolation_error(mean, self.warp(threshold), *self.extent) ** 2
         return banded(mean, variance + self.floor**2, threshold, calibration, self.warp)
 
     def correlation(self, u: Any, x: Any) -> jax.Array:
@@ -61,6 +68,12 @@ class Regression(NamedTuple):
         if isinstance(model, Process):
             return model.correlation(features, with_nugget=True)
         return model.correlation(features)
+
+
+def _extrapolation_error(mean: Any, limit: Any, least: Any, greatest: Any) -> jax.Array:
+    """Doubt of a limit state that no run has reached, however exact the fit is short of it."""
+    gap = jnp.maximum(least - limit, limit - greatest)
+    return _EXTRAPOLATION * jnp.maximum(gap - jnp.abs(mean - limit), 0.0)
 
 
 @jax.tree_util.register_static

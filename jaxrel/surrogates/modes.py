@@ -18,6 +18,8 @@ from jaxrel.surrogates.half_space import HalfSpace
 _LEAST_ODDS = 0.01
 # Of Student's distribution for a model's errors, whose tails are far heavier than it thinks.
 _DOF = 3.0
+# The share of runs that may fall anywhere among the values.
+_OUTLIERS = 1e-3
 
 
 class Mode(NamedTuple):
@@ -59,8 +61,11 @@ class Moments(NamedTuple):
     deviation: Any
 
     def log_density(self, y: Any) -> Any:
+        """Its floor is that of every model, so the region decides on a run that none explains."""
         scores = (y - self.mean) / self.deviation
-        return -(_DOF + 1) / 2 * xp.log1p(scores**2 / _DOF) - xp.log(self.deviation)
+        own = -(_DOF + 1) / 2 * xp.log1p(scores**2 / _DOF) - xp.log(self.deviation)
+        spread = xp.nanstd(xp.where(xp.isfinite(y), y, xp.nan))
+        return xp.fmax(own, xp.log(_OUTLIERS / spread))
 
 
 def log_odds(mode: Mode, u: Any, y: Any, main: Moments, own: Moments) -> Any:

@@ -334,11 +334,12 @@ class ModelSelection:
         if isinstance(self._trend, SparseChaos):
             fitted = self._trend._widened(state.best.fit, runs)
         in_use = (len(runs.y) - runs.used[::-1].argmax()).astype(np.int32)
+        extent = extent_of(xp.where(runs.values, runs.y, xp.nan))
         noise = fitted.nugget * fitted.variance
         later = xp.cumsum(runs.values[::-1])[::-1]
         latest = _kept(fitted.left_out.variance[:, None], runs.values & (later <= _LATEST))
         return state._replace(
-            model=Regression(fitted, in_use[None], space, warp, state.floor, local),
+            model=Regression(fitted, in_use[None], space, warp, state.floor, local, extent),
             left_out=left_out_of(fitted.left_out, warp, state.floor, size),
             doubt=xp.nanmedian(latest) / noise - 1,
         )
@@ -397,6 +398,11 @@ def left_out_of(moments: LeaveOneOut, warp: Warp, floor: Any, size: int) -> Left
     deviation = xp.sqrt(variance + floor**2 + xp.finfo(variance.dtype).tiny)
     low, middle, high = (warp.invert(mean + k * deviation, xp) for k in (-1, 0, 1))
     return LeftOut(middle, (high - low) / 2, mean / deviation)
+
+
+def extent_of(values: Any) -> Any:
+    """The least and the greatest of each column, without its NaNs."""
+    return xp.stack([xp.nanmin(values, axis=0), xp.nanmax(values, axis=0)])
 
 
 def _count_ridges(hyper: Any, dim: int) -> Any:

@@ -11,7 +11,7 @@ from jaxrel.surrogates.automatic import AutomaticKriging
 from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.observations import Observations
 from jaxrel.surrogates.process import Process
-from jaxrel.surrogates.selection import Chosen, ModelSelection, left_out_of
+from jaxrel.surrogates.selection import Chosen, ModelSelection, extent_of, left_out_of
 from jaxrel.surrogates.warps import IDENTITY
 
 # The length scales must suit components that depend on different variables, so they stay alike.
@@ -65,9 +65,10 @@ class SharedSelection:
                 observed = np.where(np.isnan(rows.slopes)[:, None], observed[rows.run], slopes)
         leading = self._selection.fit(last.leading, design, y, own)
         process, left_out = outside(Process.for_outputs, leading.model.model, observed)
+        extent = extent_of(xp.where(is_whole[:, None], table, xp.nan))
         return last._replace(
             leading=leading,
-            model=leading.model._replace(model=process, floor=last.floors),
+            model=leading.model._replace(model=process, floor=last.floors, extent=extent),
             left_out=left_out_of(left_out, IDENTITY, last.floors, design.size),
         )
 

@@ -29,6 +29,17 @@ def test_a_brittle_mode_is_found_and_survives_saving(key, holds, tmp_path):
     assert covariance[0, 1] == 0
 
 
+def test_a_limit_state_that_is_only_extrapolated_is_visited(key, planar, holds):
+    """The first component is fitted exactly, and gives way just short of where it should fail."""
+
+    def solver(u):
+        return np.array([6.0 - u[0] - 9.0 * (u[0] > 5.2), 5.7 + u[1] + 0.3 * np.sin(2 * u[0])])
+
+    result = rel.meta_is(key, planar(rel.BlackBox(solver, components=2), system="series"))
+    second = stats.norm.expect(lambda u: stats.norm.sf(5.7 + 0.3 * np.sin(2 * u)))
+    holds(result, stats.norm.sf(5.2) + second)
+
+
 def test_the_reach_is_kept_and_lowers_the_stated_power(key):
     def analysis(**options):
         points = []

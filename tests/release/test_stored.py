@@ -53,6 +53,14 @@ def test_a_saved_file_gives_the_figures_that_it_gave(name, tmp_path):
         assert_holds(stored.figures(rel.load(own, **stored.supplied(name))), FIGURES[name])
 
 
+def test_a_saved_surrogate_keeps_its_hidden_mode_and_its_undefined_region():
+    """Of 4.5 − u₀, which drops by 6 where u₅ > 4.2, and has no value where u₀ > 4."""
+    result = rel.load(FORMAT_2 / "meta_is_with_a_hidden_mode.jaxrel")
+    mean = result.surrogate.predict(np.array([[0.0] * 6, [0.0] * 5 + [4.6], [4.4] + [0.0] * 5]))[0]
+    np.testing.assert_allclose(mean[:2], [4.5, -1.5], atol=0.01)
+    assert mean[2] < 0 and result.search_power > 0.9
+
+
 def test_the_fixtures_hold_every_kind():
     def absent(names, folder):
         held = "".join(map(index, folder.glob("*.jaxrel")))
