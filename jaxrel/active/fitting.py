@@ -7,15 +7,14 @@ import jax
 import numpy as np
 
 from jaxrel.active.state import Purpose, State
-from jaxrel.runtime.namespace import choose, is_on_host, put, xp
+from jaxrel.runtime.namespace import is_on_host, put, xp
 from jaxrel.sampling.population import take
-from jaxrel.surrogates.base import BAND, Prediction
+from jaxrel.surrogates.base import Prediction
 from jaxrel.surrogates.design import Design
 from jaxrel.surrogates.fitted import rows_for
 from jaxrel.surrogates.learner import Learner
 from jaxrel.surrogates.mode_learner import ModeLearner, Sharing
 from jaxrel.surrogates.observations import capacity_for
-from jaxrel.surrogates.selection import LeftOut
 
 # Enough of the latest runs for a rough deviation, and few enough to forget an early poor fit.
 _REMEMBERED = 8
@@ -50,13 +49,7 @@ class Fitter:
             ledger=ledger._replace(label=labels[:-1]),
         )
         margin = fitted.classifier().at(xp.zeros((1, state.inputs.dim))).mean[0]
-        first = _left_out_forecast(state, design, learnt.left_out)
-        share = xp.where(margin > 0, first.mean / margin, 0.0)
-        with_first = fitted.ledger._replace(forecast=first, share=share)
-        return fitted._replace(
-            ledger=choose(state.fitted_at == 0, with_first, fitted.ledger),
-            search=state.search._replace(margin=margin),
-        )
+        return fitted._replace(search=state.search._replace(margin=margin))
 
     def design(self, state: State) -> Design:
         """The runs that are fitted."""
@@ -64,11 +57,11 @@ class Fitter:
 
     def _rows(self, state: State) -> tuple[Any, Any]:
         """Rows of the ledger, and which are used. Of too many runs, the wide and the latest."""
-        runs, most = state.ledger.runs, self.most_rows
+        is_open, most = state.ledger.runs.used & ~state.withheld, self.most_rows
         is_wide = state.made_to(Purpose.FIRST) | state.made_to(Purpose.PROBE)
         age = xp.where(is_wide & (xp.cumsum(is_wide) <= most // 2), 0, state.size - state.rows)
-        rank = xp.argsort(xp.argsort(xp.where(runs.used, age, len(age) + 1), stable=True))
-        is_kept = runs.used & (rank < most)
+        rank = xp.argsort(xp.argsort(xp.where(is_open, age, len(age) + 1), stable=True))
+        is_kept = is_open & (rank < most)
         size = capacity_for(is_kept.sum()) if is_on_host() else rows_for(min(len(age), most))
         order = xp.argsort(~is_kept, stable=True)[np.arange(size).clip(max=len(age) - 1)]
         return order, xp.arange(size) < is_kept.sum()
@@ -112,16 +105,3 @@ def _inflation(state: State) -> Any:
     counts &= xp.cumsum(counts[::-1])[::-1] <= xp.maximum(_REMEMBERED, state.queue.count)
     squares = xp.where(counts, xp.minimum(score**2, (2 * _MOST_INFLATION) ** 2), 0.0)
     return xp.sqrt(squares.sum() / xp.maximum(counts.sum(), 1)).clip(min=1.0)
-
-
-def _left_out_forecast(state: State, design: Design, left_out: LeftOut) -> Prediction:
-    """What the rest of the first design says of each of its runs."""
-    rows = state.rows.clip(max=design.size - 1)
-    mean = state.side.sign * (left_out.mean[rows] - state.threshold)
-    deviation = left_out.deviation[rows]
-    # The variance was fitted to these very runs, and a run's own share is taken out of it.
-    dof = xp.maximum(design.used.sum() - state.inputs.dim - 1, 2)
-    share = ((state.margins - mean) / deviation) ** 2 / dof
-    deviation *= xp.sqrt(xp.clip(1 - share, 0.05, 1.0))
-    lower, upper = mean - BAND * deviation, mean + BAND * deviation
-    return Prediction(mean, lower, upper, mean / deviation, lower)

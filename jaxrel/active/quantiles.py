@@ -79,6 +79,10 @@ class ActiveQuantile(BandRefinement):
     def _pf(self, state: State) -> Any:
         return xp.asarray(self._tail)
 
+    def _screens(self, state: State) -> Any:
+        """Until the first fit, nothing says which runs lie in the tail."""
+        return xp.asarray(False)
+
     def _columns(self) -> list[str]:
         return []
 

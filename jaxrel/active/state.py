@@ -49,7 +49,7 @@ class Ledger(NamedTuple):
     runs: Design
     purpose: Any
     forecast: Prediction
-    """What the surrogate held of a run before it was made; in the first design, left out."""
+    """What the surrogate held of a run before it was fitted to it."""
     share: Any
     """The margin that it foresaw there, over that at the origin."""
     score: Any
@@ -105,6 +105,8 @@ class State(NamedTuple):
     learnt: Any = None
     fitted_at: Any = 0
     """The size of the ledger at the last fit."""
+    is_screening: Any = False
+    """Whether that fit leaves out the runs that failed."""
     factor: Any = 1.0
     """What the surrogate's deviation is multiplied by."""
     threshold: Any = 0.0
@@ -138,6 +140,11 @@ class State(NamedTuple):
     def margins(self) -> Any:
         """Of each run: at most 0 where the event occurs."""
         return self.side.sign * (self.ledger.runs.value - self.threshold)
+
+    @property
+    def withheld(self) -> Any:
+        """Which runs are kept from the fit."""
+        return self.is_screening & (self.margins <= 0) & xp.isfinite(self.margins)
 
     def made_to(self, purpose: Purpose) -> Any:
         """Which rows of the ledger are runs of that purpose."""

@@ -9,7 +9,7 @@ import jax
 
 from jaxrel.active.classification import CHAINS
 from jaxrel.active.first_design import uncovered, wide_design, wide_size
-from jaxrel.active.fitting import Fitter, predicted_runs
+from jaxrel.active.fitting import Fitter, note_forecasts, predicted_runs
 from jaxrel.active.learning import MOST_BATCH, Candidates, Request
 from jaxrel.active.machine import StateMachine
 from jaxrel.active.other_modes import contradictions, distance_for, power
@@ -32,6 +32,8 @@ from jaxrel.surrogates.selection import SPARE_RUNS
 _FIRST_WITH_GRADIENTS = 7
 # While no run fails, the search is getting somewhere if the lowest value falls to this share.
 _PROGRESS = 0.8
+# Of the first design. With more failures, the rest no longer show where the limit state is.
+_FEW_FAILURES = 0.25
 _ESTIMATES = {"log_pf", "cov", "value", "lower", "upper"}
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -93,15 +95,26 @@ class ActiveLearning(StateMachine):
 
     def _fit(self, state: State) -> State:
         """Fit the surrogate to the runs, and add a row to the history."""
-        fitter = self._fitter(state)
+        fitter, state = self._fitter(state), state._replace(is_screening=self._screens(state))
         state, figures = self._assess(fitter.fit(state))
         row = Steps(calls=state.calls, design_size=fitter.design(state).used.sum(), **figures)
         return state._replace(history=with_row(state.history, row))
 
+    def _screens(self, state: State) -> Any:
+        """Whether to fit the first design without its few failures, to see if it foresees them.
+
+        Fitted with the rest, a run in another mode would bend the surrogate, and go unnoticed.
+        """
+        failures = state._replace(is_screening=True).withheld.sum()
+        is_first = (state.fitted_at == 0) & (self._room(state) > 0) & (self._search.share > 0)
+        is_enough = state.size - failures >= self._least_design(state.inputs)
+        return is_first & is_enough & (failures > 0) & (failures <= _FEW_FAILURES * state.size)
+
     def _is_content(self, state: State) -> Any:
         """Whether the stopping rule holds, or more runs would teach nothing."""
         is_content = xp.asarray(off_host(self._stop, state.history), bool)
-        return is_content | (self.is_noisy & state.learnt.is_at_noise)
+        is_content |= self.is_noisy & state.learnt.is_at_noise
+        return is_content & xp.logical_not(state.is_screening)
 
     def _room(self, state: State) -> Any:
         return self.refining_budget(state.inputs.dim) - state.calls
@@ -149,8 +162,11 @@ class ActiveLearning(StateMachine):
         return state if state.learnt is None else step_if(state.fitted_at > 0, step, state)
 
     def _follow_up_first_design(self, state: State) -> State:
-        """Its runs have no forecast until they have been fitted."""
-        return step_if(state.queue.purpose == Purpose.FIRST, self._follow_up, state)
+        def step(state: State) -> State:
+            noted = note_forecasts(state._replace(fitted_at=0 * state.fitted_at))
+            return self._follow_up(noted._replace(fitted_at=state.fitted_at))
+
+        return step_if(state.is_screening, step, state)
 
     def _is_contradicted(self, state: State) -> Any:
         """Whether a run since the last fit has failed where that was sure of a wide margin."""

@@ -29,6 +29,15 @@ def test_a_brittle_mode_is_found_and_survives_saving(key, holds, tmp_path):
     assert covariance[0, 1] == 0
 
 
+def test_a_mode_that_the_first_design_meets_is_not_bent_into_the_fit(key, holds):
+    box = rel.BlackBox(lambda u: 3.8 - u[0] - 5.0 * (u[-1] > 3.3))
+    result = rel.meta_is(key, rel.Problem(box, SIX))
+    holds(
+        result, stats.norm.cdf(3.3) * stats.norm.sf(3.8) + stats.norm.sf(3.3) * stats.norm.sf(-1.2)
+    )
+    assert result.history.design_size[0] < 23 and result.n_calls < 200
+
+
 def test_a_limit_state_that_is_only_extrapolated_is_visited(key, planar, holds):
     """The first component is fitted exactly, and gives way just short of where it should fail."""
 
