@@ -257,6 +257,8 @@ def _logit_interval(
     centre = log_pf - jnp.log(safe)
     half_width = student_quantile((1 + level) / 2, dof) * cov / safe
     low, high = jax.nn.sigmoid(centre - half_width), jax.nn.sigmoid(centre + half_width)
+    # An error as large as the estimate says nothing of how small pf may be.
+    low = jnp.where(cov >= 1, 0.0, low)
     unseen = -jnp.expm1(jnp.log1p(-level) * resolution)
     none, every = jnp.isneginf(log_pf), log_pf >= 0
     low = jnp.where(none, 0.0, jnp.where(every, jnp.maximum(1 - unseen, 0.0), low))

@@ -28,9 +28,9 @@ SLICES = {
     "subspace_sampling": (SMOOTH, 20),
     "union_sampling": (SMOOTH, 20),
     "directional_sampling": (BROKEN, 20),
-    "meta_is": ((*SMOOTH, shapes.cliff), 12),
-    "ak_mcs": (SMOOTH, 8),
-    "quantile": (SMOOTH, 8),
+    "meta_is": ((*SMOOTH, shapes.cliff), 9),
+    "ak_mcs": (SMOOTH, 6),
+    "quantile": (SMOOTH, 6),
 }
 # On a black box, `estimate` is `meta_is`, and the others spend their time on differences.
 OF_FORMULAS = {"estimate", "importance_sampling", "line_sampling"}

@@ -1,7 +1,9 @@
-"""The state machine by hand, and whole under jit and vmap."""
+"""The state machine by hand, and traced whole.
+
+To compile it takes minutes, so `benchmarks.meta_is --quick` checks its results under jit and vmap.
+"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,11 +12,6 @@ import jaxrel as rel
 from jaxrel import parts
 
 INPUTS = [rel.Normal(mean=0.0, std=1.0)] * 2
-# The default's choices and its search take a minute to compile; the benchmarks run those.
-PLAIN = {
-    "surrogate": parts.AutomaticKriging(variables="normal", warp=False, local_variance=False),
-    "look_elsewhere": 0.0,
-}
 
 
 def g(u, beta=2.5):
@@ -74,18 +71,6 @@ def test_what_is_told_is_checked(key):
         method.tell(state, u, np.nan * g(u))
     with pytest.raises(ValueError, match="not done"):
         method.result(state)
-
-
-def test_meta_is_under_jit_and_vmap(planar, holds):
-    def analysis(key, beta):
-        return rel.meta_is(key, planar(lambda u: g(u, beta)), max_calls=64, **PLAIN)
-
-    betas = jnp.array([2.0, 4.0])
-    results = jax.jit(jax.vmap(analysis))(jax.random.split(jax.random.key(0)), betas)
-    for i, beta in enumerate(betas):
-        result = jax.tree.map(lambda leaf, i=i: leaf[i], results)
-        holds(result, pf(float(beta)))
-        assert result.n_calls == result.history.calls[-1] + result.n_correction <= 64
 
 
 @pytest.mark.parametrize(

@@ -39,12 +39,13 @@ def test_a_mode_that_the_first_design_meets_is_not_bent_into_the_fit(key, holds)
 
 
 def test_a_limit_state_that_is_only_extrapolated_is_visited(key, planar, holds):
-    """The first component is fitted exactly, and gives way just short of where it should fail."""
+    """The first component is fitted exactly, and has no value short of where it should fail."""
 
     def solver(u):
-        return np.array([6.0 - u[0] - 9.0 * (u[0] > 5.2), 5.7 + u[1] + 0.3 * np.sin(2 * u[0])])
+        return np.array([6.0 - u[0] if u[0] < 5.2 else np.nan, 5.7 + u[1] + 0.3 * np.sin(2 * u[0])])
 
-    result = rel.meta_is(key, planar(rel.BlackBox(solver, components=2), system="series"))
+    problem = planar(rel.BlackBox(solver, components=2), system="series", on_nan="fail")
+    result = rel.meta_is(key, problem, max_calls=300)
     second = stats.norm.expect(lambda u: stats.norm.sf(5.7 + 0.3 * np.sin(2 * u)))
     holds(result, stats.norm.sf(5.2) + second)
 
