@@ -1,7 +1,4 @@
-"""The state machine by hand, and traced whole.
-
-To compile it takes minutes, so `benchmarks.meta_is --quick` checks its results under jit and vmap.
-"""
+"""The state machine by hand, and traced whole. `compiled_whole.py` also runs the program."""
 
 import jax
 import numpy as np
