@@ -17,7 +17,7 @@ from jaxrel.active.learning import MOST_BATCH
 from jaxrel.active.state import DRAWS, Purpose, State
 from jaxrel.runtime.loops import step_if, while_loop
 from jaxrel.runtime.namespace import put, special, xp
-from jaxrel.surrogates.base import Prediction
+from jaxrel.surrogates.base import SURE, Prediction
 from jaxrel.surrogates.half_space import HalfSpace, fit_half_space
 from jaxrel.surrogates.mode_learner import Region, with_region
 from jaxrel.surrogates.selection import SPARE_RUNS
@@ -37,7 +37,7 @@ _LEAST_GAIN, _LEAST_APART = 2e-3, 1.5
 _BEST_SHARE = 0.7
 # A run contradicts the surrogate if it fails this many deviations, and this share of the margin at
 # the origin, from where failure was expected.
-_SURE, _WIDE = 3.0, 0.25
+_VERY_SURE, _WIDE = 3.0, 0.25
 # A follow-up's runs lie this many deviations to the side, where they tell the plane's direction.
 _ASIDE = 1.5
 # It ends when that direction is known to this many radians, from which refinement can take over.
@@ -213,7 +213,7 @@ def _with_mode(state: State, plane: HalfSpace, is_inside: Any) -> State:
 def _has_dropped(state: State) -> Any:
     """Which runs fell surely, and by a wide margin, short of their forecasts."""
     forecast = state.ledger.forecast
-    least = xp.maximum(2 * _SURE * forecast.deviation, _WIDE * state.search.margin)
+    least = xp.maximum(2 * _VERY_SURE * forecast.deviation, _WIDE * state.search.margin)
     return forecast.mean - state.margins > least
 
 
@@ -226,7 +226,9 @@ def contradictions(state: State, prediction: Prediction | None = None, share: An
     """Which runs failed, though surely and widely safe by a prediction; or else their forecast."""
     if prediction is None:
         prediction, share = state.ledger.forecast, state.ledger.share
-    return (prediction.z > _SURE) & (share > _WIDE) & (state.margins <= 0)
+    # Probes lie so far out that the surrogate is seldom very sure there.
+    sure = xp.where(state.made_to(Purpose.PROBE), SURE, _VERY_SURE)
+    return (prediction.z > sure) & (share > _WIDE) & (state.margins <= 0)
 
 
 def power(state: State, pf: Any) -> Any:
