@@ -41,7 +41,9 @@ _MOVE = ConditionalSampling(chain_length=8)
 BLOCK = _MOVE.chain_length * CHAINS
 # Enough to compare the scatter of splitting with that of a mixture, and to trust an error bar.
 PILOT_REPLICATES, _LEAST_REPLICATES = 3, 16
-_MOST_BLOCKS = 50_000
+# An integration ends after this many blocks over the square of its target, and within the bounds.
+# One that needs more has met a very rough surrogate, and its error is reported as it stands.
+_BLOCKS_A_PRECISION, _BLOCK_BOUNDS = 0.5, (500, 50_000)
 # A target above this coefficient of variation needs no trustworthy error bar of its own.
 _ROUGH = 0.05
 # A wider bell is safer, and is taken unless it multiplies the variance by more than this.
@@ -262,7 +264,7 @@ def to_target(
     key: jax.Array, classify: Classifier, pilot: Integrals, target_cov: Any, of_mean: bool = False
 ) -> Integrals:
     """To ``target_cov``, by whichever of splitting and a fitted mixture ``pilot`` shows cheaper."""
-    key, density, mixture, mixes, most = _prepare(key, pilot)
+    key, density, mixture, mixes, most = _prepare(key, pilot, target_cov)
     plan = _Plan(_least_replicates(target_cov), most, ~peek(mixes), np.False_, 0.0, target_cov)
     return _integrate(key, classify, density, mixture, plan._replace(of_mean=np.bool(of_mean)))
 
@@ -308,7 +310,7 @@ def squared_error(found: Integrals, log_m: jax.Array, widening: Any) -> jax.Arra
 
 
 @compiled_quickly
-def _prepare(key: jax.Array, pilot: Integrals) -> tuple:
+def _prepare(key: jax.Array, pilot: Integrals, target_cov: Any) -> tuple:
     (key, fit_key), ((points, _), log_weights) = split(key), pilot.failure
     # Neighbouring chains tend to share their seed.
     families = jnp.arange(len(log_weights)) % CHAINS // 4
@@ -321,7 +323,8 @@ def _prepare(key: jax.Array, pilot: Integrals) -> tuple:
     splitting = levels * jnp.maximum(pilot.replicates * (pilot.errors.augmented / mass) ** 2, least)
     lost_a_region = (levels > 1) & ~pilot.by_splitting
     mixes = lost_a_region | ((mean_weight / mass - 1) / BLOCK < splitting)
-    most = _MOST_BLOCKS / jnp.where(mixes, 1.0, levels)
+    blocks = jnp.clip(_BLOCKS_A_PRECISION / target_cov**2, *_BLOCK_BOUNDS)
+    most = blocks / jnp.where(mixes, 1.0, levels)
     return key, defended(pilot)[0], mixture.or_standard(~mixes), mixes, jnp.floor(most)
 
 
