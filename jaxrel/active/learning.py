@@ -209,6 +209,11 @@ _FUNCTIONS = {
 }
 
 
+def in_rounds(count: Any, workers: int) -> Any:
+    """``count`` rounded up so that no worker idles."""
+    return xp.ceil(xp.minimum(count, 1e9) / workers).astype(int) * workers
+
+
 def read_learning(learning: Any) -> LearningFunction:
     """The part that a function or a name, which the literature writes in capitals, stands for."""
     name = learning.lower() if isinstance(learning, str) else learning

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrel import options
 from jaxrel.active.classification import CHAINS
-from jaxrel.active.learning import MOST_BATCH
+from jaxrel.active.learning import MOST_BATCH, in_rounds
 from jaxrel.active.state import DRAWS, Purpose, State
 from jaxrel.runtime.loops import step_if, while_loop
 from jaxrel.runtime.namespace import put, special, xp
@@ -108,7 +108,7 @@ class ModeSearch:
             worth = _worth(state, points)
             planes, state = _unexcluded(state, distance)
             wanted = xp.maximum(_LEAST_PROBES, self.share * state.size)
-            chosen, count = self._cover(points, worth, planes, self._in_rounds(wanted, room))
+            chosen, count = self._cover(points, worth, planes, self._affordable(wanted, room))
             state = state._replace(search=state.search._replace(has_probed=True))
             return state.planning(Purpose.PROBE, points[chosen], count)
 
@@ -135,9 +135,10 @@ class ModeSearch:
 
     def _locate(self, state: State, pf: Any, room: Any) -> State:
         search, runs, dim = state.search, state.ledger.runs, state.inputs.dim
-        is_later = (state.rows >= search.since) & ((state.margins <= 0) | _has_dropped(state))
+        has_dropped = _has_dropped(state)
+        is_later = (state.rows >= search.since) & ((state.margins <= 0) | has_dropped)
         is_inside = (state.rows == search.lead) | is_later
-        is_outside = (state.margins > 0) & ~_has_dropped(state)
+        is_outside = (state.margins > 0) & ~has_dropped
         sides = xp.where(is_inside, 1.0, xp.where(is_outside, -1.0, 0.0))
         distance = distance_for(pf)
         plane = fit_half_space(runs.u, sides, distance)
@@ -152,7 +153,7 @@ class ModeSearch:
         is_over |= (plane.angle < _KNOWN_ANGLE) & (is_inside.sum() >= dim + SPARE_RUNS)
         is_over |= (made >= _RUNS_A_VARIABLE * dim + _MORE_RUNS) | (worth.max() == 0)
 
-        count = self._in_rounds(1 + dim // 8, room)
+        count = self._affordable(1 + dim // 8, room)
         order = xp.argsort(-worth * xp.minimum(doubt / xp.median(doubt), 1.5), stable=True)
         state = state.planning(Purpose.FOLLOW_UP, points[order], xp.where(is_over, 0, count))
         state = state._replace(
@@ -188,8 +189,8 @@ class ModeSearch:
         cover = while_loop(is_useful, add, _Cover(0, rows, worth, planes.weights))
         return cover.rows, cover.count
 
-    def _in_rounds(self, count: Any, room: Any) -> Any:
-        rounded = xp.ceil(count / self.workers).astype(int) * self.workers
+    def _affordable(self, count: Any, room: Any) -> Any:
+        rounded = in_rounds(count, self.workers)
         return xp.maximum(xp.minimum(xp.minimum(rounded, MOST_BATCH), room), 0)
 
 

@@ -10,7 +10,7 @@ import jax
 from jaxrel.active.classification import CHAINS
 from jaxrel.active.first_design import uncovered, wide_design, wide_size
 from jaxrel.active.fitting import Fitter, note_forecasts, predicted_runs
-from jaxrel.active.learning import MOST_BATCH, Candidates, Request
+from jaxrel.active.learning import MOST_BATCH, Candidates, Request, in_rounds
 from jaxrel.active.machine import StateMachine
 from jaxrel.active.other_modes import contradictions, distance_for, power
 from jaxrel.active.state import Purpose, State
@@ -218,5 +218,4 @@ class ActiveLearning(StateMachine):
         return xp.where(count > 0, runs.u[xp.argsort(~has_failed, stable=True)[picks]], xp.nan)
 
     def _in_rounds(self, count: Any) -> Any:
-        """``count`` rounded up so that no worker idles."""
-        return xp.ceil(xp.minimum(count, 1e9) / self.workers).astype(int) * self.workers
+        return in_rounds(count, self.workers)
